@@ -1,0 +1,41 @@
+"""Stochastic optimal control, made first for insurance surplus."""
+
+from finetti.control import Action, Adaptive, Constant, ExcessOfLoss, ProportionalReinsurance, RiskyInvestment
+from finetti.errors import FinettiError, InputError, UnsolvableError
+from finetti.objectives import Maximize, Minimize, Ruin
+from finetti.problem import Problem
+from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion
+from finetti.processes.laws import Discrete, Empirical, Exponential, Gamma, Lognormal, Lomax, Weibull
+from finetti.results import Solution
+from finetti.studies import compare, evaluate, simulate, solve
+
+__all__ = [
+    "Action",
+    "Adaptive",
+    "Constant",
+    "CramerLundberg",
+    "DiffusionSurplus",
+    "Discrete",
+    "Empirical",
+    "ExcessOfLoss",
+    "Exponential",
+    "FinettiError",
+    "Gamma",
+    "InputError",
+    "JumpDiffusion",
+    "Lognormal",
+    "Lomax",
+    "Maximize",
+    "Minimize",
+    "Problem",
+    "ProportionalReinsurance",
+    "RiskyInvestment",
+    "Ruin",
+    "Solution",
+    "UnsolvableError",
+    "Weibull",
+    "compare",
+    "evaluate",
+    "simulate",
+    "solve",
+]

@@ -1,0 +1,104 @@
+"""The base of everything that a user writes down: validated, immutable, and spelt alike in files and Python."""
+
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, PlainValidator, ValidationError
+
+from finetti.errors import InputError, suggestion
+
+
+def number(description: str, allowed: Callable[[float], bool]) -> Callable[[Any], float]:
+    """A check that takes any real scalar (no text, truth value or NaN) for which `allowed` holds."""
+
+    def check(value: Any) -> float:
+        is_real = np.isscalar(value) or getattr(value, "shape", None) == ()
+        if not (is_real and np.asarray(value).dtype.kind in "iuf"):
+            raise InputError(f"must be {description}, not {value!r:.60}")
+        if math.isnan(value) or not allowed(float(value)):
+            raise InputError(f"must be {description}, not {float(value):g}")
+        return float(value)
+
+    return check
+
+
+finite = number("a finite number", math.isfinite)
+positive = number("a positive number", lambda x: 0 < x < math.inf)
+non_negative = number("zero or a positive number", lambda x: 0 <= x < math.inf)
+bound = number("a number, inf or -inf", lambda _: True)
+
+Finite = Annotated[float, PlainValidator(finite)]
+Positive = Annotated[float, PlainValidator(positive)]
+NonNegative = Annotated[float, PlainValidator(non_negative)]
+Bound = Annotated[float, PlainValidator(bound)]
+Extent = Annotated[float, PlainValidator(number("zero, a positive number or inf", lambda x: x >= 0))]
+
+
+def one_or_more(check: Callable[[Any], float]) -> PlainValidator:
+    """A field that holds one number, or a list with one for each part."""
+
+    def check_all(value: Any) -> float | tuple[float, ...]:
+        if isinstance(value, (list, tuple)) or np.ndim(value) > 0:
+            if len(value) == 0:
+                raise InputError("must be a number or a list of numbers, not an empty list")
+            return tuple(check(item) for item in value)
+        return check(value)
+
+    return PlainValidator(check_all)
+
+
+class Component(BaseModel):
+    """Annotated attributes are the arguments in Python and the keys in a problem file."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True, defer_build=True)
+
+    kind: ClassVar[str] = ""
+    """The name in problem files; empty for what only Python can state."""
+
+    def __init__(self, *args: Any, **keys: Any) -> None:
+        fields = type(self).model_fields
+        positional = [name for name, field in fields.items() if not field.kw_only]
+        if len(args) > len(positional) or keys.keys() & positional[: len(args)]:
+            raise InputError(f"{type(self).__name__} takes each of {', '.join(fields)} at most once; name them")
+        if unknown := [key for key in keys if key not in fields]:
+            raise InputError(f"unknown key; {suggestion(unknown[0], fields)}", unknown[0])
+        given = dict(zip(positional, args, strict=False)) | keys
+        try:
+            super().__init__(**given)
+        except ValidationError as failure:
+            raise _plain_error(failure, type(self)) from None
+        self._check()
+
+    def _check(self) -> None:
+        """Refuse keys that are each valid but do not go together."""
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some keys changed."""
+        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise InputError(f"{type(self).__name__} is immutable; use .replace({name}=…) for a changed copy")
+
+
+def _plain_error(failure: ValidationError, owner: type[Component]) -> InputError:
+    error = failure.errors()[0]
+    key = ".".join(str(part) for part in error["loc"])
+    if isinstance(cause := error.get("ctx", {}).get("error"), InputError):
+        return cause.within(key)
+    if error["type"] == "missing" and len(error["loc"]) == 1:
+        return InputError(f"is missing; {owner.kind or owner.__name__} needs it", key)
+    expected = "must be a list" if error["type"] == "tuple_type" else error["msg"].replace("Input should", "must")
+    return InputError(f"{expected}, not {error['input']!r:.60}", key)
+
+
+def instance_of(base: type, example: str) -> PlainValidator:
+    """A field that holds another component."""
+
+    def check(value: Any) -> Any:
+        if not isinstance(value, base):
+            raise InputError(f"must be {example}, not {value!r:.60}")
+        return value
+
+    return PlainValidator(check)

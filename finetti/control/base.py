@@ -1,0 +1,56 @@
+"""How an action changes the motion."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar
+
+from finetti.arrays import Array
+from finetti.component import Component
+from finetti.errors import InputError
+from finetti.processes import Motion
+
+
+@dataclass(frozen=True)
+class Range:
+    """The values that one number of an action may take."""
+
+    lower: float
+    upper: float
+    idle: float | None = None
+    """The action that leaves the process alone, if there is one. It may lie outside the bounds."""
+    scale: float = 1.0
+    """A typical size, from which the search of an unbounded range starts."""
+
+    @property
+    def resting(self) -> float:
+        """The allowed action nearest to doing nothing."""
+        return min(max(self.idle or 0.0, self.lower), self.upper)
+
+
+class Control(Component):
+    """Says how an action changes the motion, and which actions are allowed."""
+
+    stage: ClassVar[int] = 0
+    """Controls of a later stage act on what earlier ones leave, whatever their order in the problem."""
+
+    @abstractmethod
+    def ranges(self, motion: Motion, scale: float) -> Range | tuple[Range, ...]:
+        """The allowed actions, given the uncontrolled motion and the scale of the state; a tuple for a list action.
+
+        Raises InputError if the control has no meaning for this motion.
+        """
+
+    @abstractmethod
+    def apply(self, motion: Motion, x: Array, action: Array) -> Motion:
+        """The motion at states `x` under `action`."""
+
+    def landmarks(self, motion: Motion, distance: Array) -> list[Array]:
+        """Actions at which the outcome jumps, so that no search would find them, at each distance from the floor."""
+        return []
+
+
+def check_bounds(lower: float, upper: float) -> None:
+    if lower > upper:
+        raise InputError(f"is {lower:g}, above the max of {upper:g}; swap or correct them", "min")
+    if lower == upper and abs(lower) == float("inf"):
+        raise InputError("leaves no finite action; widen the range", "min" if lower > 0 else "max")

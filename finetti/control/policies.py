@@ -1,0 +1,88 @@
+"""Policies say which action to take. One with a parameter left open is a family for a solver to search."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Annotated, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from finetti.arrays import Array, floats
+from finetti.component import Component, bound, one_or_more
+from finetti.errors import InputError
+from finetti.functions import PointFunction
+
+
+class Policy(Component):
+    """A rule for one control. Once it is complete, `policy(t, x)` is the action."""
+
+    @property
+    def open_parameters(self) -> tuple[str, ...]:
+        """The keys that were left out, and so are to be optimised."""
+        return tuple(key for key in type(self).model_fields if getattr(self, key) is None)
+
+    @abstractmethod
+    def _act(self, t: Array, x: Array) -> Array:
+        """The actions at times and states of one shape."""
+
+    def __call__(self, t: ArrayLike, x: ArrayLike) -> Array:
+        if self.open_parameters:
+            raise InputError(f"this {self.kind} policy is still to be chosen; use the policy of a solution")
+        return self._act(*np.broadcast_arrays(floats(t), floats(x)))[()]
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind} | {key: getattr(self, key) for key in type(self).model_fields}
+
+
+class Constant(Policy):
+    """One action for ever."""
+
+    kind = "constant"
+    value: Annotated[float | tuple[float, ...], one_or_more(bound)] | None = None
+
+    def _act(self, t: Array, x: Array) -> Array:
+        return np.broadcast_to(floats(self.value), x.shape + np.shape(floats(self.value)))
+
+
+class Rule:
+    """A function of (t, x) that works on whole arrays, as those from solvers do."""
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        raise NotImplementedError
+
+    def breaks(self) -> Array:
+        """The states at which the action jumps at time zero, as far as they are known."""
+        return np.empty(0)
+
+
+class Adaptive(Policy):
+    """Any function of time and state. `rule(t, x)` is written for one point, like the functions of a process."""
+
+    kind = "adaptive"
+    rule: Callable[..., Any] | None = Field(default=None, repr=False)
+
+    @cached_property
+    def _compiled(self) -> tuple[PointFunction, tuple[int, ...]]:
+        assert self.rule is not None
+        function = PointFunction("policy", self.rule, "tx")
+        return function, function.result_shape()
+
+    def _act(self, t: Array, x: Array) -> Array:
+        if isinstance(self.rule, Rule):
+            return self.rule(t, x)
+        function, parts = self._compiled
+        return function(t, x, {}, parts)
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"kind": self.kind}
+
+
+def as_policy(given: Any) -> Policy:
+    """A policy from itself, from a function of (t, x), or from the action of a constant one."""
+    if isinstance(given, Policy):
+        return given
+    if isinstance(given, (type, str)) or given is None:
+        raise InputError(f"must be a policy such as Constant(), a number or a function of (t, x), not {given!r:.60}")
+    return Adaptive(rule=given) if callable(given) else Constant(value=given)

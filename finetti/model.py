@@ -1,0 +1,146 @@
+"""The lowered form of a problem: one controlled jump-diffusion with its payoffs. General solvers read nothing else."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from finetti.arrays import Actions, Array, floats
+from finetti.control import Adaptive, Control, Policy, Range
+from finetti.errors import InputError
+from finetti.objectives import Payoffs
+from finetti.processes import Motion, Process
+from finetti.processes.laws import Law
+
+
+@dataclass(frozen=True)
+class Model:
+    """States here are measured in a frame that rises with the floor, so that the domain stands still.
+
+    At time zero, and whenever the floor is level, they are the user's own states.
+    """
+
+    process: Process
+    controls: Mapping[str, Control]
+    ranges: Mapping[str, Range | tuple[Range, ...]]
+    policy: Mapping[str, Policy]
+    """One for each control. The open ones are for the solver to choose."""
+    payoffs: Payoffs
+    start: float
+    lower: float
+    upper: float
+    scale: float
+    """A distance over which the value may change noticeably."""
+    uncontrolled: Motion
+    """The motion at the start, before any control acts."""
+
+    @property
+    def claims(self) -> Law | None:
+        return self.uncontrolled.claims
+
+    @cached_property
+    def open_controls(self) -> tuple[str, ...]:
+        return tuple(name for name, policy in self.policy.items() if policy.open_parameters)
+
+    @cached_property
+    def parametric_controls(self) -> tuple[str, ...]:
+        """The open controls that are held to a family with a few parameters."""
+        return tuple(name for name in self.open_controls if not isinstance(self.policy[name], Adaptive))
+
+    def parts(self, name: str) -> tuple[Range, ...]:
+        ranges = self.ranges[name]
+        return ranges if isinstance(ranges, tuple) else (ranges,)
+
+    @cached_property
+    def open_ranges(self) -> tuple[Range, ...]:
+        """The numbers that a solver chooses at each point: the open controls' actions, laid end to end."""
+        return tuple(part for name in self.open_controls for part in self.parts(name))
+
+    def with_policy(self, policy: Mapping[str, Policy]) -> "Model":
+        return replace(self, policy={**self.policy, **policy})
+
+    def named(self, chosen: Array) -> Actions:
+        """The open controls' actions, from an array whose first axis follows `open_ranges`."""
+        actions, rows = {}, iter(chosen)
+        for name in self.open_controls:
+            ranges = self.ranges[name]
+            actions[name] = np.stack([next(rows) for _ in ranges], -1) if isinstance(ranges, tuple) else next(rows)
+        return actions
+
+    def actions(self, t: Array | float, x: Array, chosen: Array | None = None) -> Actions:
+        """Every control's action: by its policy where that is complete, and from `chosen` where it is open."""
+        actions = {} if chosen is None else self.named(chosen)
+        for name, policy in self.policy.items():
+            if name not in actions:
+                actions[name] = floats(policy(t, self.own_state(t, x)))
+                if isinstance(policy, Adaptive):
+                    self._check_allowed(name, x, actions[name])
+        return actions
+
+    def _check_allowed(self, name: str, x: Array, action: Array) -> None:
+        parts = self.parts(name)
+        if action.shape != x.shape + ((len(parts),) if isinstance(self.ranges[name], tuple) else ()):
+            raise InputError(f"must give {len(parts)} number(s) at each point", f"policy.{name}")
+        for part, values in zip(parts, action.reshape(x.size, len(parts)).T, strict=True):
+            if not (allowed := (values >= part.lower) & (values <= part.upper)).all():
+                i = np.argmin(allowed)
+                raise InputError(
+                    f"gives {values[i]:g} at x = {x.flat[i]:g}, outside the control's range "
+                    f"[{part.lower:g}, {part.upper:g}]; clip it, or widen min and max",
+                    f"policy.{name}",
+                )
+
+    def own_state(self, t: Array | float, x: Array) -> Array:
+        """The state as the user measures it."""
+        return x + self.payoffs.floor_growth * t if self.payoffs.floor_growth else x
+
+    def motion(self, t: Array | float, x: Array, actions: Actions) -> Motion:
+        state = self.own_state(t, x)
+        motion = self.process.motion(t, state, actions)
+        for name, control in sorted(self.controls.items(), key=lambda item: item[1].stage):
+            motion = control.apply(motion, state, actions[name])
+        if growth := self.payoffs.floor_growth:
+            motion = replace(motion, other_drift=motion.other_drift - growth)
+        return motion
+
+    def running(self, t: Array | float, x: Array, actions: Actions) -> Array | float:
+        return 0.0 if self.payoffs.running is None else self.payoffs.running(t, self.own_state(t, x), actions)
+
+    def landmarks(self, name: str, x: Array) -> list[Array]:
+        """The control's special actions at states `x`; they may lie outside its range."""
+        if math.isinf(self.lower):
+            return []
+        return self.controls[name].landmarks(self.uncontrolled, x - self.lower)
+
+    def probe_states(self) -> Array:
+        """States spread over the whole domain, for questions about the coefficients."""
+        steps = self.scale * np.geomspace(1e-3, 1e6, 46)
+        states = np.concatenate([self.start + steps, self.start - steps, self.lower + steps, self.upper - steps])
+        return np.unique(states[(states > self.lower) & (states < self.upper)])
+
+    def varies_with(self, variable: str) -> bool:
+        """Whether the coefficients depend on "t" or on "x", judged at a spread of points and actions."""
+        x = self.probe_states()
+        t = np.geomspace(1e-3, 1e6, len(x))[np.arange(len(x)) * 17 % len(x)]
+        chosen = floats([np.full_like(x, interior(part)) for part in self.open_ranges])
+
+        def coefficients(t: Array, x: Array) -> Array:
+            actions = self.actions(t, x, chosen)
+            m = self.motion(t, x, actions)
+            parts = (m.drift, m.variance, m.claim_rate, m.share, m.cap, self.running(t, x, actions), x)
+            return np.stack(np.broadcast_arrays(*parts)[:-1])
+
+        here = coefficients(t, x)
+        there = coefficients(0 * t, x) if variable == "t" else coefficients(t, np.roll(x, len(x) // 2))
+        return not np.allclose(here, there, rtol=1e-6 if self.payoffs.floor_growth else 1e-12, atol=0, equal_nan=True)
+
+
+def interior(part: Range) -> float:
+    """An ordinary action strictly inside the range, where every effect of the control shows."""
+    if math.isfinite(part.upper - part.lower):
+        return (part.lower + part.upper) / 2
+    if math.isfinite(part.upper):
+        return part.upper - part.scale / 2
+    return (part.lower if math.isfinite(part.lower) else 0.0) + part.scale / 2

@@ -1,0 +1,40 @@
+"""What is paid."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from finetti.arrays import Actions, Array
+from finetti.component import Component
+
+Payoff = Callable[[Array | float, Array, Actions], Array]
+
+
+@dataclass(frozen=True)
+class Payoffs:
+    """The value is the expected discounted sum of `running` until the state exits or the horizon comes."""
+
+    label: str
+    """What the value is called in tables and plots."""
+    maximize: bool
+    running: Payoff | None = None
+    terminal: Payoff | None = None
+    """Paid at the horizon, if the state has not exited."""
+    on_exit: float = 0.0
+    """Paid when the state falls strictly below the floor, or leaves the state space."""
+    discount: float = 0.0
+    horizon: float = math.inf
+    floor: float = -math.inf
+    floor_growth: float = 0.0
+
+    @property
+    def is_exit_probability(self) -> bool:
+        return self.on_exit == 1 and self.running is None and self.terminal is None and not self.discount
+
+
+class Objective(Component):
+    """Says what is paid, and whether more is better."""
+
+    @abstractmethod
+    def payoffs(self) -> Payoffs: ...

@@ -1,0 +1,7 @@
+"""Processes say how the state moves."""
+
+from finetti.processes.base import Motion, Process
+from finetti.processes.jump_diffusion import JumpDiffusion
+from finetti.processes.surplus import CramerLundberg, DiffusionSurplus
+
+__all__ = ["CramerLundberg", "DiffusionSurplus", "JumpDiffusion", "Motion", "Process"]

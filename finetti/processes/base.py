@@ -1,0 +1,79 @@
+"""How a state moves."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from finetti.arrays import Actions, Array
+from finetti.component import Component
+from finetti.processes.laws import Law
+
+Coefficient = Array | float
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The coefficients of a jump-diffusion at a batch of points; each broadcasts against the states.
+
+    The state moves with `drift` and `variance`, and at `claim_rate` it falls by min(share × claim, cap).
+    Drift and variance are kept in parts, because controls act on the parts.
+    """
+
+    premium: Coefficient = 0.0
+    """Premium income per unit of time, less what is paid for cover."""
+    other_drift: Coefficient = 0.0
+    other_variance: Coefficient = 0.0
+    interest: float = 0.0
+    """What uninvested money earns; `other_drift` already includes it."""
+    claim_flow: float = 0.0
+    """The mean, per unit of time, of claims that are modelled as Brownian."""
+    claim_noise: float = 0.0
+    """Their volatility."""
+    claim_rate: Coefficient = 0.0
+    claims: Law | None = None
+    share: Coefficient = 1.0
+    cap: Coefficient = math.inf
+
+    @property
+    def drift(self) -> Coefficient:
+        """The speed between jumps."""
+        return self.premium + self.other_drift - self.share * self.claim_flow
+
+    @property
+    def variance(self) -> Coefficient:
+        """The Brownian variance per unit of time."""
+        return self.other_variance + (self.share * self.claim_noise) ** 2
+
+    @property
+    def gross_cap(self) -> Array:
+        """The gross claim at which the retained loss stops growing; zero where nothing is retained."""
+        kept = np.asarray(self.share) > 0
+        return np.where(kept, self.cap / np.where(kept, self.share, 1.0), 0.0)
+
+    @property
+    def mean_loss(self) -> Coefficient:
+        """The mean retained loss from one claim."""
+        return 0.0 if self.claims is None else self.share * self.claims.limited_moment(self.gross_cap)
+
+    @property
+    def net_drift(self) -> Coefficient:
+        """The expected change per unit of time, jumps included."""
+        return self.drift - self.claim_rate * self.mean_loss
+
+
+class Process(Component):
+    """Says how the state moves before any control changes that."""
+
+    @abstractmethod
+    def motion(self, t: Coefficient, x: Array, actions: Actions) -> Motion:
+        """The coefficients at times `t` and states `x`."""
+
+    def state_space(self) -> tuple[float, float]:
+        """The interval that the state lives in. A finite end absorbs if the state can reach it."""
+        return -math.inf, math.inf
+
+    def state_scale(self) -> float | None:
+        """A distance over which values may change noticeably, if the process knows one."""
+        return None

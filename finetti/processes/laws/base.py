@@ -1,0 +1,116 @@
+"""What every solver may ask of a claim law."""
+
+import math
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from pydantic import Field
+
+from finetti.arrays import Array, floats
+from finetti.component import Component, NonNegative
+from finetti.errors import InputError
+
+
+class Law(Component):
+    """The law of a non-negative size Y, conditioned on exceeding `threshold` if there is one.
+
+    A subclass describes the law before conditioning, through the underscored methods. They take sizes in [0, inf).
+    """
+
+    threshold: NonNegative | None = Field(default=None, kw_only=True)
+
+    @abstractmethod
+    def _survival(self, y: Array) -> Array:
+        """P(Y > y)."""
+
+    @abstractmethod
+    def _above(self, y: Array, order: int) -> Array:
+        """E[Y^order; Y > y], with its relative accuracy far out; infinite where the moment is."""
+
+    @abstractmethod
+    def _below(self, y: Array, order: int) -> Array:
+        """E[Y^order; Y ≤ y]."""
+
+    @abstractmethod
+    def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
+        """Independent draws, given Y > `above` unless that is None."""
+
+    def _atoms(self) -> tuple[Array, Array]:
+        """The sizes that have a probability of their own, rising, and those probabilities."""
+        return np.empty(0), np.empty(0)
+
+    def _check(self) -> None:
+        if not self._kept > 1e-200:
+            raise InputError(f"no claim exceeds {self.threshold:g}; lower it", "threshold")
+
+    @cached_property
+    def _kept(self) -> float:
+        return 1.0 if self.threshold is None else float(self._survival(floats([self.threshold]))[0])
+
+    def _inside(self, y: Array) -> Array:
+        """Sizes moved up to the threshold, with infinity replaced: callers put its value in afterwards."""
+        return np.maximum(np.where(np.isinf(y), 0.0, y), self.threshold or 0.0)
+
+    def survival(self, size: ArrayLike) -> Array:
+        """P(Y > size)."""
+        y = floats(size)
+        return np.where(np.isinf(y) | (y < 0), y < 0, self._survival(self._inside(y)) / self._kept)
+
+    @cached_property
+    def _moments(self) -> dict[int, float]:
+        return {}
+
+    def moment(self, order: int) -> float:
+        """E[Y^order], which may be infinite."""
+        if order not in self._moments:
+            self._moments[order] = float(self._above(floats([self.threshold or 0.0]), order)[0]) / self._kept
+        return self._moments[order]
+
+    def limited_moment(self, limit: ArrayLike, order: int = 1) -> Array:
+        """E[min(Y, limit)^order]."""
+        y = floats(limit)
+        inside = self._inside(y)
+        below = self._below(inside, order)
+        if self.threshold:
+            below = below - self._below(floats([self.threshold]), order)[0]
+        limited = (below + np.minimum(y, inside) ** order * self._survival(inside)) / self._kept
+        return np.where(np.isinf(y), self.moment(order), limited)
+
+    def excess_moment(self, limit: ArrayLike, order: int = 1) -> Array:
+        """E[Y^order − min(Y, limit)^order]: for order 1, the stop-loss premium."""
+        y = floats(limit)
+        inside = self._inside(y)
+        excess = (self._above(inside, order) - np.minimum(y, inside) ** order * self._survival(inside)) / self._kept
+        return np.where(np.isinf(y), 0.0, np.maximum(excess, 0.0))
+
+    def primitive(self, limit: ArrayLike, order: int = 1) -> Array:
+        """`limited_moment` plus the constant that keeps its differences accurate in the far tail."""
+        if math.isinf(self.moment(order)):
+            return self.limited_moment(limit, order)
+        return -self.excess_moment(limit, order)
+
+    @cached_property
+    def atoms(self) -> tuple[Array, Array]:
+        sizes, masses = self._atoms()
+        kept = sizes > (-1.0 if self.threshold is None else self.threshold)
+        return sizes[kept], masses[kept] / self._kept
+
+    @cached_property
+    def heavy_atoms(self) -> tuple[Array, Array]:
+        """The few positive atoms that are large enough for a solver to treat one by one."""
+        sizes, masses = self.atoms
+        heavy = (masses >= 0.04) & (sizes > 0)
+        return sizes[heavy], masses[heavy]
+
+    @cached_property
+    def scale_of_sizes(self) -> float:
+        """A typical size, even where the mean is infinite."""
+        if math.isfinite(mean := self.moment(1)):
+            return mean / float(self.survival(0.0))
+        sizes = 2.0 ** np.arange(-200.0, 200.0)
+        return float(sizes[np.argmax(self.survival(sizes) < 0.5 * self.survival(0.0))])
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self._sample(rng, count, self.threshold)

@@ -1,0 +1,195 @@
+"""What solvers and studies return: immutable, in the user's own names and units."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from finetti.arrays import Array, floats
+from finetti.control import Policy
+from finetti.errors import InputError
+from finetti.model import Model
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+def plain(value: Any) -> Any:
+    """Strict JSON: built-in types only, and null for infinity."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, (np.ndarray, np.generic)):
+        return plain(value.tolist())
+    if isinstance(value, (list, tuple)):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and math.isinf(value) else value
+
+
+def checked_states(states: ArrayLike, key: str = "at") -> Array:
+    try:
+        x = floats(states)
+    except (TypeError, ValueError):
+        x = floats(math.nan)
+    if x.size == 0 or not np.isfinite(x).all():
+        raise InputError(f"must be one or more finite numbers, not {states!r:.60}", key)
+    return x
+
+
+@dataclass(frozen=True)
+class Point:
+    """The value, its error and the actions at time zero. For an array of states, each is an array."""
+
+    state: Any
+    value: Any
+    error: Any
+    actions: Mapping[str, Any]
+
+    def __getitem__(self, index: Any) -> "Point":
+        actions = {name: action[index] for name, action in self.actions.items()}
+        return Point(self.state[index], self.value[index], self.error[index], actions)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(vars(self))
+
+
+Curve = Callable[[Array, float], Point]
+"""From a flat array of states inside the domain, and a relative tolerance, to the answer there."""
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A policy and its value. The true value lies within `error` of `value`."""
+
+    value: float
+    error: float
+    method: str
+    policy: Mapping[str, Policy]
+    points: tuple[Point, ...] = field(repr=False)
+    """The answer at each state that was asked for."""
+    tolerance: float = field(repr=False)
+    """The relative error that the solver aimed for."""
+    _model: Model = field(repr=False)
+    _curve: Curve = field(repr=False)
+    statistics: Mapping[str, float] = field(default_factory=dict, repr=False)
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def label(self) -> str:
+        """What the value is, such as "probability of ruin"."""
+        return self._model.payoffs.label
+
+    @property
+    def tolerance_met(self) -> bool:
+        answers = [(self.value, self.error), *((point.value, point.error) for point in self.points)]
+        return all(error <= self.tolerance * abs(value) + NEGLIGIBLE for value, error in answers)
+
+    def at(self, state: ArrayLike, tolerance: float | None = None) -> Point:
+        """The value and the actions at any state, or array of states. Far from those solved for, it solves again."""
+        return read_curve(self._model, self._curve, checked_states(state, "state"), tolerance or self.tolerance)
+
+    def plot(self, states: ArrayLike | None = None) -> "Figure":
+        """The value and each control's action against the state."""
+        from finetti.plots import plot_solution
+
+        return plot_solution(self, states)
+
+    def to_dict(self) -> dict[str, Any]:
+        return plain(
+            {
+                "value": self.value,
+                "error": self.error,
+                "method": self.method,
+                "policy": {name: policy.to_dict() for name, policy in self.policy.items()},
+                "at": [point.to_dict() for point in self.points],
+                "regions": {},
+                "statistics": self.statistics,
+                "tolerance": self.tolerance,
+                "tolerance_met": self.tolerance_met,
+                "remarks": self.remarks,
+            }
+        )
+
+
+NEGLIGIBLE = 1e-250
+"""An error this small meets any tolerance: a relative one means nothing where doubles run out."""
+
+
+def read_curve(model: Model, curve: Curve, states: Array, tolerance: float) -> Point:
+    """The curve at states of any shape. Outside the domain the process has already stopped."""
+    x = states.ravel()
+    outside = (x < model.lower) | (x > model.upper)
+    found = curve(np.where(outside, np.clip(model.start, model.lower, model.upper), x), tolerance)
+
+    def shaped(values: Array) -> Any:
+        array = np.array(values).reshape(states.shape + values.shape[1:])
+        array.flags.writeable = False
+        return array if array.ndim else float(array)
+
+    value, error = np.where(outside, model.payoffs.on_exit, found.value), np.where(outside, 0.0, found.error)
+    actions = {name: shaped(found.actions[name]) for name in model.controls}
+    for name in model.controls if outside.any() else ():
+        edge = model.policy[name](0.0, np.clip(x, model.lower, model.upper))
+        actions[name] = shaped(np.where(outside, edge.T, found.actions[name].T).T)
+    return Point(shaped(x), shaped(value), shaped(error), actions)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A Monte Carlo estimate. `error` is three standard errors plus `bias`."""
+
+    value: float
+    standard_error: float
+    bias: float
+    """An allowance for cutting off the horizon and for stepping in time."""
+    paths: int
+    seed: int
+    label: str = field(repr=False)
+    statistics: Mapping[str, float] = field(default_factory=dict, repr=False)
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def error(self) -> float:
+        return 3 * self.standard_error + self.bias
+
+    def to_dict(self) -> dict[str, Any]:
+        keys = ("value", "error", "standard_error", "bias", "paths", "seed", "statistics", "remarks")
+        return plain({key: getattr(self, key) for key in keys})
+
+
+@dataclass(frozen=True)
+class Strategy:
+    """One row of a comparison."""
+
+    solution: Solution
+    simulated: Simulation
+
+    @property
+    def value(self) -> float:
+        return self.solution.value
+
+    @property
+    def error(self) -> float:
+        return self.solution.error
+
+    @property
+    def agrees(self) -> bool:
+        """Whether the solver and the simulation lie within their errors of each other."""
+        return abs(self.value - self.simulated.value) <= self.error + self.simulated.error
+
+    def to_dict(self) -> dict[str, Any]:
+        return self.solution.to_dict() | {"simulated": self.simulated.to_dict(), "agrees": self.agrees}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The strategies that make sense for a problem, the freest first."""
+
+    strategies: Mapping[str, Strategy]
+    remarks: tuple[str, ...] = ()
+
+    def to_dict(self) -> dict[str, Any]:
+        strategies = {name: strategy.to_dict() for name, strategy in self.strategies.items()}
+        return {"strategies": strategies, "remarks": list(self.remarks)}

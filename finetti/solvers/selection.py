@@ -1,0 +1,30 @@
+"""Choosing a solver."""
+
+from finetti.arrays import Array
+from finetti.errors import InputError, UnsolvableError, suggestion
+from finetti.model import Model
+from finetti.results import Solution
+from finetti.solvers.base import Solver
+
+SOLVERS: tuple[Solver, ...] = ()
+"""The most accurate first."""
+
+
+def solve_model(model: Model, states: Array, tolerance: float | None, solver: str | Solver | None = None) -> Solution:
+    """Solve with the first solver that applies, or with the one that is named or given."""
+    names = dict.fromkeys(each.name for each in SOLVERS)
+    if isinstance(solver, Solver):
+        candidates = [solver]
+    elif solver is None or solver in names:
+        candidates = [each for each in SOLVERS if solver in (None, each.name)]
+    else:
+        raise InputError(f"there is no solver {solver!r}; {suggestion(solver, names)}", "solver")
+    refusals = {}
+    for candidate in candidates:
+        if (reason := candidate.refusal(model)) is None:
+            return candidate.solve(model, states, tolerance)
+        refusals[candidate.name] = reason  # Of those that share a name, the last is the most general.
+    if solver is None:
+        raise UnsolvableError("no solver takes this problem. " + " ".join(f"{n}: {r}." for n, r in refusals.items()))
+    name, reason = refusals.popitem()
+    raise UnsolvableError(f"the {name} solver does not apply: {reason}. Leave the solver out to have one chosen.")
