@@ -83,7 +83,9 @@ class ExcessOfLoss(Control):
         ceded = motion.claims.excess_moment(covered.gross_cap)
         if not np.isinf(motion.cap).all():
             ceded = ceded - motion.claims.excess_moment(motion.gross_cap)
-        return replace(covered, premium=motion.premium - (1 + self.loading) * motion.claim_rate * motion.share * ceded)
+        # Grouped as the premium is, so that full cover at the insurer's own loading leaves exactly nothing.
+        price = (1 + self.loading) * motion.share * (motion.claim_rate * ceded)
+        return replace(covered, premium=motion.premium - price)
 
     def landmarks(self, motion: Motion, distance: Array) -> list[Array]:
         # The largest retention at which no single claim ruins.

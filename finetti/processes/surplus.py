@@ -37,7 +37,7 @@ class CramerLundberg(Process):
     def motion(self, t: Coefficient, x: Array, actions: Actions) -> Motion:
         premium = self.premium_rate
         if premium is None:
-            premium = (1 + (self.loading or 0.0)) * self.claim_rate * self.claims.moment(1)
+            premium = (1 + (self.loading or 0.0)) * (self.claim_rate * self.claims.moment(1))
         return Motion(
             premium=premium,
             other_drift=self.interest * x if self.interest else 0.0,

@@ -1,0 +1,17 @@
+"""Closed forms: the only solvers that recognise models. Each checks its own conditions."""
+
+from finetti.solvers.base import Solver
+from finetti.solvers.closed_form.browne import BrowneInvestment
+from finetti.solvers.closed_form.brownian import BrownianRuin
+from finetti.solvers.closed_form.brownian_interest import BrownianRuinWithInterest
+from finetti.solvers.closed_form.foregone import CertainRuin, NoRuin
+
+CLOSED_FORMS: tuple[Solver, ...] = (
+    NoRuin(),
+    CertainRuin(),
+    BrownianRuin(),
+    BrownianRuinWithInterest(),
+    BrowneInvestment(),
+)
+
+__all__ = ["CLOSED_FORMS"]
