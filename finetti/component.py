@@ -1,7 +1,8 @@
 """The base of everything that a user writes down: validated, immutable, and spelt alike in files and Python."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -76,10 +77,51 @@ class Component(BaseModel):
 
     def replace(self, **changes: Any) -> Self:
         """A validated copy with some keys changed."""
-        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+        return type(self)(**self._given() | changes)
+
+    def _given(self) -> dict[str, Any]:
+        return {key: getattr(self, key) for key in self.model_fields_set}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # From the keys alone: caches may hold compiled functions, which do not pickle.
+        return partial(type(self), **self._given()), ()
+
+    def _identity(self) -> tuple[Any, ...]:
+        return type(self), *(_hashable(getattr(self, key)) for key in type(self).model_fields)
+
+    def __eq__(self, other: object) -> bool:
+        return self._identity() == other._identity() if isinstance(other, Component) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    def __repr_args__(self) -> Iterator[tuple[str, Any]]:
+        for key, field in type(self).model_fields.items():
+            if field.repr and key in self.model_fields_set:
+                value = getattr(self, key)
+                yield key, _Listed(value) if isinstance(value, np.ndarray) else value
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise InputError(f"{type(self).__name__} is immutable; use .replace({name}=…) for a changed copy")
+
+
+def _hashable(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.shape, value.tobytes()
+    return frozenset(value.items()) if isinstance(value, Mapping) else value
+
+
+class _Listed:
+    """Shows an array as the list that a user would type, or by its length if that is long."""
+
+    def __init__(self, array: Any) -> None:
+        self._array = array
+
+    def __repr__(self) -> str:
+        return repr(self._array.tolist()) if self._array.size <= 12 else f"<{self._array.size} numbers>"
 
 
 def _plain_error(failure: ValidationError, owner: type[Component]) -> InputError:
