@@ -2,10 +2,22 @@
 
 from finetti.control import Action, Adaptive, Constant, ExcessOfLoss, ProportionalReinsurance, RiskyInvestment
 from finetti.errors import FinettiError, InputError, UnsolvableError
+from finetti.files import load
 from finetti.objectives import Maximize, Minimize, Ruin
 from finetti.problem import Problem
 from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion
-from finetti.processes.laws import Discrete, Empirical, Exponential, Gamma, Lognormal, Lomax, Weibull
+from finetti.processes.laws import (
+    Discrete,
+    Empirical,
+    Exponential,
+    ExponentialMixture,
+    Gamma,
+    Lognormal,
+    Lomax,
+    Mixture,
+    PhaseType,
+    Weibull,
+)
 from finetti.results import Solution
 from finetti.studies import compare, evaluate, simulate, solve
 
@@ -19,6 +31,7 @@ __all__ = [
     "Empirical",
     "ExcessOfLoss",
     "Exponential",
+    "ExponentialMixture",
     "FinettiError",
     "Gamma",
     "InputError",
@@ -27,6 +40,8 @@ __all__ = [
     "Lomax",
     "Maximize",
     "Minimize",
+    "Mixture",
+    "PhaseType",
     "Problem",
     "ProportionalReinsurance",
     "RiskyInvestment",
@@ -36,6 +51,7 @@ __all__ = [
     "Weibull",
     "compare",
     "evaluate",
+    "load",
     "simulate",
     "solve",
 ]

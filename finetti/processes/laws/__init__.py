@@ -1,12 +1,24 @@
 """Laws of claim sizes."""
 
-from typing import Annotated
-
-from finetti.component import instance_of
 from finetti.processes.laws.base import Law
 from finetti.processes.laws.discrete import Discrete, Empirical
+from finetti.processes.laws.from_scipy import AnyLaw, as_law
+from finetti.processes.laws.mixture import ExponentialMixture, Mixture
 from finetti.processes.laws.parametric import Exponential, Gamma, Lognormal, Lomax, Weibull
+from finetti.processes.laws.phase_type import PhaseType
 
-AnyLaw = Annotated[Law, instance_of(Law, "a claim law")]
-
-__all__ = ["AnyLaw", "Discrete", "Empirical", "Exponential", "Gamma", "Law", "Lognormal", "Lomax", "Weibull"]
+__all__ = [
+    "AnyLaw",
+    "Discrete",
+    "Empirical",
+    "Exponential",
+    "ExponentialMixture",
+    "Gamma",
+    "Law",
+    "Lognormal",
+    "Lomax",
+    "Mixture",
+    "PhaseType",
+    "Weibull",
+    "as_law",
+]

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +17,8 @@ from finetti.errors import InputError
 class Law(Component):
     """The law of a non-negative size Y, conditioned on exceeding `threshold` if there is one.
 
-    A subclass describes the law before conditioning, through the underscored methods. They take sizes in [0, inf).
+    A subclass describes the law before conditioning, through the underscored methods.
+    They take flat arrays of sizes in [0, inf).
     """
 
     threshold: NonNegative | None = Field(default=None, kw_only=True)
@@ -26,12 +28,12 @@ class Law(Component):
         """P(Y > y)."""
 
     @abstractmethod
-    def _above(self, y: Array, order: int) -> Array:
-        """E[Y^order; Y > y], with its relative accuracy far out; infinite where the moment is."""
+    def _limited(self, y: Array, order: int) -> Array:
+        """E[min(Y, y)^order]."""
 
     @abstractmethod
-    def _below(self, y: Array, order: int) -> Array:
-        """E[Y^order; Y ≤ y]."""
+    def _excess(self, y: Array, order: int) -> Array:
+        """E[Y^order − min(Y, y)^order], with its relative accuracy far out; infinite where the moment is."""
 
     @abstractmethod
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
@@ -47,16 +49,18 @@ class Law(Component):
 
     @cached_property
     def _kept(self) -> float:
-        return 1.0 if self.threshold is None else float(self._survival(floats([self.threshold]))[0])
+        return 1.0 if self.threshold is None else float(self._from_threshold(self._survival, floats(0.0)))
 
-    def _inside(self, y: Array) -> Array:
-        """Sizes moved up to the threshold, with infinity replaced: callers put its value in afterwards."""
-        return np.maximum(np.where(np.isinf(y), 0.0, y), self.threshold or 0.0)
+    def _from_threshold(self, method: Callable[..., Array], y: Array, *order: int) -> Array:
+        """An underscored method at sizes moved up to the threshold. Callers put in the value at infinity."""
+        inside = np.maximum(np.where(np.isinf(y), 0.0, y), self.threshold or 0.0)
+        with np.errstate(over="ignore"):
+            return method(inside.ravel(), *order).reshape(y.shape)
 
     def survival(self, size: ArrayLike) -> Array:
         """P(Y > size)."""
         y = floats(size)
-        return np.where(np.isinf(y) | (y < 0), y < 0, self._survival(self._inside(y)) / self._kept)
+        return np.where(np.isinf(y) | (y < 0), y < 0, self._from_threshold(self._survival, y) / self._kept)
 
     @cached_property
     def _moments(self) -> dict[int, float]:
@@ -65,25 +69,29 @@ class Law(Component):
     def moment(self, order: int) -> float:
         """E[Y^order], which may be infinite."""
         if order not in self._moments:
-            self._moments[order] = float(self._above(floats([self.threshold or 0.0]), order)[0]) / self._kept
+            self._moments[order] = float(self.excess_moment(0.0, order))
         return self._moments[order]
 
     def limited_moment(self, limit: ArrayLike, order: int = 1) -> Array:
         """E[min(Y, limit)^order]."""
         y = floats(limit)
-        inside = self._inside(y)
-        below = self._below(inside, order)
-        if self.threshold:
-            below = below - self._below(floats([self.threshold]), order)[0]
-        limited = (below + np.minimum(y, inside) ** order * self._survival(inside)) / self._kept
-        return np.where(np.isinf(y), self.moment(order), limited)
+        sure = np.minimum(y, self.threshold or 0.0) ** order
+        return np.where(y == math.inf, self.moment(order), sure + self._layer(y, order) / self._kept)
+
+    def _layer(self, y: Array, order: int) -> Array:
+        """What `_limited` gains from the threshold to `y`, as whichever difference cancels less."""
+        if not self.threshold:
+            return self._from_threshold(self._limited, y, order)
+        below, above = (self._from_threshold(side, floats(0.0), order) for side in (self._limited, self._excess))
+        if below < above:
+            return self._from_threshold(self._limited, y, order) - below
+        return above - self._from_threshold(self._excess, y, order)
 
     def excess_moment(self, limit: ArrayLike, order: int = 1) -> Array:
         """E[Y^order − min(Y, limit)^order]: for order 1, the stop-loss premium."""
-        y = floats(limit)
-        inside = self._inside(y)
-        excess = (self._above(inside, order) - np.minimum(y, inside) ** order * self._survival(inside)) / self._kept
-        return np.where(np.isinf(y), 0.0, np.maximum(excess, 0.0))
+        y, least = floats(limit), floats(self.threshold or 0.0)
+        sure = least**order - np.minimum(y, least) ** order
+        return np.where(y == math.inf, 0.0, sure + self._from_threshold(self._excess, y, order) / self._kept)
 
     def primitive(self, limit: ArrayLike, order: int = 1) -> Array:
         """`limited_moment` plus the constant that keeps its differences accurate in the far tail."""
@@ -109,8 +117,8 @@ class Law(Component):
         """A typical size, even where the mean is infinite."""
         if math.isfinite(mean := self.moment(1)):
             return mean / float(self.survival(0.0))
-        sizes = 2.0 ** np.arange(-200.0, 200.0)
-        return float(sizes[np.argmax(self.survival(sizes) < 0.5 * self.survival(0.0))])
+        sizes = 2.0 ** np.arange(-500.0, 500.0)
+        return float(sizes[np.count_nonzero(self.survival(sizes[:-1]) >= 0.5 * self.survival(0.0))])
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self._sample(rng, count, self.threshold)

@@ -2,35 +2,13 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Annotated, Any
 
 import numpy as np
-from pydantic import PlainValidator
 
 from finetti.arrays import Array
 from finetti.errors import InputError
+from finetti.processes.laws.amounts import Amounts
 from finetti.processes.laws.base import Law
-
-
-def _amounts(values: Any) -> Array:
-    """A private, read-only copy of a list of non-negative numbers that are not all zero."""
-    try:
-        array = np.asarray(values)
-    except ValueError:
-        array = np.asarray(None)
-    if array.ndim != 1 or array.size == 0 or array.dtype.kind not in "iuf":
-        raise InputError(f"must be a list of numbers, not {values!r:.60}")
-    array = array.astype(float)
-    if (bad := ~(np.isfinite(array) & (array >= 0))).any():
-        place = int(np.argmax(bad))
-        raise InputError(f"entry {place + 1} is {array[place]:g}; every entry must be zero or a positive number")
-    if not array.any():
-        raise InputError("every entry is zero; at least one must be positive")
-    array.flags.writeable = False
-    return array
-
-
-Amounts = Annotated[Array, PlainValidator(_amounts)]
 
 
 class _Atomic(Law):
@@ -45,27 +23,47 @@ class _Atomic(Law):
         return sizes, np.bincount(place, weights[weights > 0]) / weights.sum()
 
     @cached_property
-    def _sums(self) -> dict[int, tuple[Array, Array]]:
+    def _tail(self) -> Array:
+        """The probability of each size or more, and then zero."""
+        tail = np.append(_running_sum(self._table[1][::-1])[::-1], 0.0)
+        return tail / tail[0]
+
+    @cached_property
+    def _sums(self) -> dict[int, tuple[Array, Array, Array]]:
         return {}
 
-    def _partial(self, y: Array, order: int, side: int) -> Array:
-        sizes, masses = self._table
+    def _at_sizes(self, order: int) -> tuple[Array, Array, Array]:
+        """The powers, limited moments and excess moments at zero and at each size."""
         if order not in self._sums:
-            terms = masses * sizes**order
-            self._sums[order] = np.append(0.0, np.cumsum(terms)), np.append(np.cumsum(terms[::-1])[::-1], 0.0)
-        return self._sums[order][side][np.searchsorted(sizes, y, side="right")]
+            powers = np.append(0.0, self._table[0] ** order)
+            layers = np.diff(powers) * self._tail[:-1]
+            limited, excess = _running_sum(layers), _running_sum(layers[::-1])[::-1]
+            self._sums[order] = powers, np.append(0.0, limited), np.append(excess, 0.0)
+        return self._sums[order]
 
     def _atoms(self) -> tuple[Array, Array]:
         return self._table
 
     def _survival(self, y: Array) -> Array:
-        return np.minimum(self._partial(y, 0, 1), 1.0)
+        return self._tail[np.searchsorted(self._table[0], y, side="right")]
 
-    def _above(self, y: Array, order: int) -> Array:
-        return self._partial(y, order, 1)
+    def _locate(self, y: Array) -> tuple[Array, Array]:
+        """Limits cut to the largest size, and the layer that holds each."""
+        sizes = self._table[0]
+        return np.minimum(y, sizes[-1]), np.searchsorted(sizes[:-1], y, side="right")
 
-    def _below(self, y: Array, order: int) -> Array:
-        return self._partial(y, order, 0)
+    def _limited(self, y: Array, order: int) -> Array:
+        (y, i), (powers, limited, _) = self._locate(y), self._at_sizes(order)
+        return limited[i] + (y**order - powers[i]) * self._tail[i]
+
+    def _excess(self, y: Array, order: int) -> Array:
+        (y, i), (powers, _, excess) = self._locate(y), self._at_sizes(order)
+        return excess[i + 1] + (powers[i + 1] - y**order) * self._tail[i]
+
+
+def _running_sum(terms: Array) -> Array:
+    """In extended precision where there is one, because a million equal terms round the same way."""
+    return np.cumsum(terms, dtype=np.longdouble).astype(float)
 
 
 class Discrete(_Atomic):
@@ -86,9 +84,9 @@ class Discrete(_Atomic):
         return self.values, np.ones_like(self.values) if self.weights is None else self.weights
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
-        sizes, masses = self._table
-        weights = masses * (sizes > (-1.0 if above is None else above))
-        return rng.choice(sizes, count, p=weights / weights.sum())
+        sizes, rising = self._table[0][::-1], self._tail[::-1]
+        kept = 1.0 if above is None else self._survival(np.array([above]))
+        return sizes[np.searchsorted(rising, kept * (1.0 - rng.random(count))) - 1]
 
 
 class Empirical(_Atomic):

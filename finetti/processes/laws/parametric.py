@@ -1,6 +1,7 @@
 """Claim laws whose partial moments have closed forms."""
 
 import math
+from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import special
 
 from finetti.arrays import Array, floats
 from finetti.component import Positive
+from finetti.errors import InputError
 from finetti.processes.laws.base import Law
 
 
@@ -16,27 +18,72 @@ def _tail_levels(law: Law, rng: np.random.Generator, count: int, above: float | 
     return (1.0 - rng.random(count)) * law._survival(floats(above or 0.0))
 
 
-class Exponential(Law):
+class _Parametric(Law):
+    """A law that knows how each moment splits at a size."""
+
+    @abstractmethod
+    def _whole(self, order: int) -> float:
+        """E[Y^order]."""
+
+    @abstractmethod
+    def _share(self, y: Array, order: int, above: bool) -> Array:
+        """The part of that moment which comes from sizes above `y`, or from the others."""
+
+    def _check(self) -> None:
+        with np.errstate(all="ignore"):
+            if not 1e-290 < self._whole(2) < 1e290:
+                raise InputError("has sizes beyond the range of floating point; use a milder shape or another unit")
+        super()._check()
+
+    def _survival(self, y: Array) -> Array:
+        return self._share(y, 0, above=True)
+
+    def _edge(self, y: Array, order: int) -> Array:
+        """y^order × P(Y > y), one factor at a time so that zero never meets an overflow."""
+        return math.prod([y] * order, start=self._survival(y))
+
+    def _limited(self, y: Array, order: int) -> Array:
+        return self._whole(order) * self._share(y, order, above=False) + self._edge(y, order)
+
+    def _excess(self, y: Array, order: int) -> Array:
+        return np.maximum(self._whole(order) * self._share(y, order, above=True) - self._edge(y, order), 0.0)
+
+
+def _gamma_share(shape: float, z: Array, above: bool) -> Array:
+    if not (above and 0.01 <= shape < 1.5):
+        return (special.gammaincc if above else special.gammainc)(shape, z)
+    # Near zero SciPy's upper function is ten times slower than the lower, and the subtraction costs under 1e-13.
+    return np.piecewise(
+        z, [z <= 1.1], [lambda z: 1 - special.gammainc(shape, z), lambda z: special.gammaincc(shape, z)]
+    )
+
+
+class Exponential(_Parametric):
     kind = "exponential"
     mean: Positive
+
+    def _whole(self, order: int) -> float:
+        return np.float64(self.mean) ** order * math.factorial(order)
+
+    def _share(self, y: Array, order: int, above: bool) -> Array:
+        return _gamma_share(order + 1, y / self.mean, above)
 
     def _survival(self, y: Array) -> Array:
         return np.exp(-y / self.mean)
 
-    def _above(self, y: Array, order: int) -> Array:
-        result = np.ones_like(y)
-        for k in range(1, order + 1):
-            result = y**k + k * self.mean * result
-        return result * self._survival(y)
+    def _limited(self, y: Array, order: int) -> Array:
+        z = y / self.mean
+        return self._whole(order) * (-np.expm1(-z) if order == 1 else special.gammainc(order, z))
 
-    def _below(self, y: Array, order: int) -> Array:
-        return self.mean**order * math.factorial(order) * special.gammainc(order + 1, y / self.mean)
+    def _excess(self, y: Array, order: int) -> Array:
+        z = np.minimum(y / self.mean, 800.0)
+        return self._whole(order) * sum(z**k / math.factorial(k) for k in range(order)) * np.exp(-z)
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         return (above or 0.0) + rng.exponential(self.mean, count)
 
 
-class Gamma(Law):
+class Gamma(_Parametric):
     kind = "gamma"
     shape: Positive
     mean: Positive
@@ -46,16 +93,10 @@ class Gamma(Law):
         return self.mean / self.shape
 
     def _whole(self, order: int) -> float:
-        return self._scale**order * special.poch(self.shape, order)
+        return np.float64(self._scale) ** order * special.poch(self.shape, order)
 
-    def _survival(self, y: Array) -> Array:
-        return special.gammaincc(self.shape, y / self._scale)
-
-    def _above(self, y: Array, order: int) -> Array:
-        return self._whole(order) * special.gammaincc(self.shape + order, y / self._scale)
-
-    def _below(self, y: Array, order: int) -> Array:
-        return self._whole(order) * special.gammainc(self.shape + order, y / self._scale)
+    def _share(self, y: Array, order: int, above: bool) -> Array:
+        return _gamma_share(self.shape + order, y / self._scale, above)
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         if not above:
@@ -63,7 +104,7 @@ class Gamma(Law):
         return self._scale * special.gammainccinv(self.shape, _tail_levels(self, rng, count, above))
 
 
-class Weibull(Law):
+class Weibull(_Parametric):
     kind = "weibull"
     shape: Positive
     mean: Positive
@@ -82,40 +123,32 @@ class Weibull(Law):
     def _survival(self, y: Array) -> Array:
         return np.exp(-self._hazard(y))
 
-    def _above(self, y: Array, order: int) -> Array:
-        return self._whole(order) * special.gammaincc(1 + order / self.shape, self._hazard(y))
-
-    def _below(self, y: Array, order: int) -> Array:
-        return self._whole(order) * special.gammainc(1 + order / self.shape, self._hazard(y))
+    def _share(self, y: Array, order: int, above: bool) -> Array:
+        return _gamma_share(1 + order / self.shape, self._hazard(y), above)
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         return self._scale * (self._hazard(floats(above or 0.0)) + rng.standard_exponential(count)) ** (1 / self.shape)
 
 
-class Lognormal(Law):
+class Lognormal(_Parametric):
     kind = "lognormal"
     log_sd: Positive
     mean: Positive
 
     @property
     def _log_mean(self) -> float:
-        return math.log(self.mean) - self.log_sd**2 / 2
+        return math.log(self.mean) - self.log_sd * self.log_sd / 2
 
     def _score(self, y: Array) -> Array:
         with np.errstate(divide="ignore"):
             return (np.log(y) - self._log_mean) / self.log_sd
 
     def _whole(self, order: int) -> float:
-        return np.exp(order * self._log_mean + (order * self.log_sd) ** 2 / 2)
+        return np.exp(order * self._log_mean + np.square(order * self.log_sd) / 2)
 
-    def _survival(self, y: Array) -> Array:
-        return special.ndtr(-self._score(y))
-
-    def _above(self, y: Array, order: int) -> Array:
-        return self._whole(order) * special.ndtr(order * self.log_sd - self._score(y))
-
-    def _below(self, y: Array, order: int) -> Array:
-        return self._whole(order) * special.ndtr(self._score(y) - order * self.log_sd)
+    def _share(self, y: Array, order: int, above: bool) -> Array:
+        score = self._score(y) - order * self.log_sd
+        return special.ndtr(-score if above else score)
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         if not above:
@@ -130,29 +163,40 @@ class Lomax(Law):
     shape: Positive
     scale: Positive
 
-    def _survival(self, y: Array) -> Array:
-        return np.exp(-self.shape * np.log1p(y / self.scale))
+    def _ratio(self, y: Array) -> Array:
+        return np.minimum(y / self.scale, np.finfo(float).max)
 
-    def _above(self, y: Array, order: int) -> Array:
+    def _survival(self, y: Array) -> Array:
+        return np.exp(-self.shape * np.log1p(self._ratio(y)))
+
+    def _excess(self, y: Array, order: int) -> Array:
         if order >= self.shape:
             return np.full_like(y, math.inf)
         # The excess over y is Lomax again, with scale + y for its scale.
-        terms = [
-            math.perm(order, k) / special.poch(self.shape - k, k) * (self.scale + y) ** k * y ** (order - k)
-            for k in range(order + 1)
-        ]
-        return sum(terms) * self._survival(y)
+        ratio = self._ratio(y)
+        terms = (
+            math.perm(order, k) / math.prod(self.shape - j - 1 for j in range(k)) * (ratio / (1 + ratio)) ** (order - k)
+            for k in range(1, order + 1)
+        )
+        return np.float64(self.scale) ** order * sum(terms) * np.exp((order - self.shape) * np.log1p(ratio))
 
-    def _below(self, y: Array, order: int) -> Array:
-        if order < self.shape:
-            whole = self.scale**order * math.factorial(order) / special.poch(self.shape - order, order)
-            return whole * special.betainc(order + 1, self.shape - order, y / (y + self.scale))
-        # Expand Y^order in powers of 1 + Y / scale; exprel passes smoothly through the logarithmic cases.
-        log = np.log1p(y / self.scale)
-        terms = [
-            math.comb(order, k) * (-1) ** (order - k) * special.exprel((k - self.shape) * log) for k in range(order + 1)
-        ]
-        return self.shape * self.scale**order * log * sum(terms)
+    def _limited(self, y: Array, order: int) -> Array:
+        ratio = self._ratio(y)
+        if order > 1 and self.shape >= order + 1:
+            return self._excess(np.zeros(1), order) * special.betainc(order, self.shape - order, ratio / (1 + ratio))
+        # Expand Y^(order − 1) in powers of 1 + Y / scale; exprel passes smoothly through the logarithmic cases.
+        log = np.log1p(ratio)
+        terms = (
+            math.comb(order - 1, k)
+            * (-1) ** (order - 1 - k)
+            * special.exprel(np.minimum((k + 1 - self.shape) * log, 700))
+            for k in range(order)
+        )
+        limited = order * np.float64(self.scale) ** order * log * sum(terms)
+        if order > 1:
+            small = ratio < 0.1  # Where those terms cancel.
+            limited[small] = y[small] ** order * special.hyp2f1(self.shape, order, order + 1, -ratio[small])
+        return limited
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         least = above or 0.0

@@ -92,7 +92,7 @@ class Insurer:
         gross, net = self.model.uncontrolled, self.motion(choice)
         gains = sum(np.abs(choice[name]) @ np.abs(self.excess_return(name)) for name in self.assets)
         terms = (gross.premium, net.premium, net.share * net.claim_flow, self.interest * self.model.lower, gains)
-        return ROUNDING * float(np.abs(floats(terms)).sum() + abs(self.model.payoffs.floor_growth))
+        return ROUNDING * float(sum(np.abs(term) for term in terms) + abs(self.model.payoffs.floor_growth))
 
     def policy(self, choice: Choice) -> dict[str, Policy]:
         """Constant actions for the open controls, each in its own family."""

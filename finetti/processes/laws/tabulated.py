@@ -1,0 +1,36 @@
+"""Continuous laws that are known only through a survival function, which may be slow."""
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+
+from finetti.arrays import Array, floats
+from finetti.processes.laws.base import Law
+from finetti.processes.laws.table import Table
+
+OCTAVES = 2.0 ** np.concatenate([np.arange(-100, -12, 4), np.arange(-12, 12), np.arange(12, 301, 4)])
+"""The first edges of a table, in typical sizes. By the last, a heavy tail has settled into its power."""
+
+
+class Tabulated(Law):
+    @abstractmethod
+    def _tabulate(self) -> Table:
+        """The survival function, from zero on."""
+
+    @cached_property
+    def _table(self) -> Table:
+        return self._tabulate()
+
+    def _survival(self, y: Array) -> Array:
+        return np.minimum(self._table(y), 1.0)
+
+    def _limited(self, y: Array, order: int) -> Array:
+        return self._table.below(y, order)
+
+    def _excess(self, y: Array, order: int) -> Array:
+        return self._table.above(y, order)
+
+    def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
+        levels = (1.0 - rng.random(count)) * self._survival(floats([above or 0.0]))
+        return np.maximum(self._table.inverse(levels), above or 0.0)
