@@ -1,0 +1,14 @@
+"""The `finetti` command."""
+
+from collections.abc import Sequence
+
+from finetti.cli.commands import finetti
+from finetti.cli.terminal import survive_any_encoding
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command and exit with its status."""
+    survive_any_encoding()
+    finetti(arguments, prog_name="finetti")

@@ -1,0 +1,115 @@
+"""Each command is a study, a view of its result, and one flag for each of the study's keyword arguments."""
+
+import inspect
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from finetti import studies
+from finetti.cli import terminal, views
+from finetti.errors import FinettiError, InputError
+from finetti.files import FileError, load
+
+REFUSED, TOLERANCE_MISSED, INTERRUPTED = 2, 3, 130
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{text!r} is not a list of numbers; write it like 0,2.5,10") from None
+
+
+FLAGS: dict[str, tuple[str, Any, str]] = {
+    "strategy": ("KIND", str, f"Hold every control to one family of policies: {', '.join(studies.STRATEGIES)}."),
+    "solver": ("NAME", str, "Force a solver, such as hjb. By default the most accurate one that applies is taken."),
+    "at": ("X,...", _numbers, "The states to report. By default, the start."),
+    "tolerance": ("REL", float, "The relative error to reach. If it is missed, the exit status is 3."),
+    "paths": ("N", int, "How many paths to simulate."),
+    "seed": ("S", int, "The same seed gives the same result."),
+}
+"""For each keyword argument of a study: its placeholder, its type and its help."""
+
+
+@click.group(
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog="\b\nExample:\n  finetti compare examples/fire.toml",
+)
+@click.version_option(package_name="finetti", message="%(prog)s %(version)s")
+def finetti() -> None:
+    """Find the best way to manage an insurer's surplus, with an error on every value.
+
+    Each command reads a problem from a TOML file. The exit status is 0 for an answer, 2 for wrong input or a
+    question with no answer, and 3 for a --tolerance that was not met.
+    """
+
+
+def _add_command(study: Callable[..., Any], view: Callable[[Any], views.View], summary: str, example: str) -> None:
+    keywords = {name: p.default for name, p in inspect.signature(study).parameters.items() if p.kind is p.KEYWORD_ONLY}
+    parameters: list[click.Parameter] = [click.Argument(["file"])]
+    for name, default in keywords.items():
+        metavar, convert, text = FLAGS[name]
+        parameters.append(
+            click.Option([_flag(name)], metavar=metavar, type=convert, help=text, default=default, show_default=True)
+        )
+    parameters.append(click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object, not a table."))
+
+    def run(file: str, as_json: bool, **flags: Any) -> None:
+        try:
+            with terminal.progress_bar():
+                result = study(load(file), **flags)
+        except FinettiError as error:
+            terminal.complain("error", _located(error, Path(file), flags))
+            sys.exit(REFUSED)
+        except KeyboardInterrupt:
+            terminal.complain("error", "interrupted")
+            sys.exit(INTERRUPTED)
+        shown = view(result)
+        if as_json:
+            click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+        else:
+            terminal.show(shown)
+        for warning in shown.warnings:
+            terminal.complain("warning", warning)
+        if flags.get("tolerance") is not None and not result.tolerance_met:
+            sys.exit(TOLERANCE_MISSED)
+
+    epilog = f"\b\nExample:\n  finetti {study.__name__} {example}"
+    finetti.add_command(click.Command(study.__name__, callback=run, params=parameters, help=summary, epilog=epilog))
+
+
+def _flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+def _located(error: FinettiError, file: Path, flags: dict[str, Any]) -> str:
+    """The message, led by the flag or the file that is to blame."""
+    if isinstance(error, FileError):
+        return str(error)
+    if isinstance(error, InputError) and error.key in flags:
+        return f"{_flag(error.key)}: {error.message}"
+    return f"{file}: {error}"
+
+
+_add_command(
+    studies.solve,
+    views.solution,
+    "Find the best policy and its value.",
+    "examples/fire.toml --at 0,10,25,50",
+)
+_add_command(
+    studies.compare,
+    views.comparison,
+    "Set the strategies side by side, each with a simulation.",
+    "examples/fire.toml",
+)
+_add_command(
+    studies.simulate,
+    views.simulation,
+    "Solve, then run the policy on random paths.",
+    "examples/fire.toml --paths 50000 --seed 1",
+)
