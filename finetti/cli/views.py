@@ -59,7 +59,7 @@ def comparison(compared: Comparison) -> View:
     for name, strategy in compared.strategies.items():
         best, run = strategy.solution, strategy.simulated
         solved, simulated = with_error(best.value, best.error), with_error(run.value, run.error)
-        start = best.at(best._model.start)
+        (start,) = best.points
         actions = [_action(start.actions[control], best._model.parts(control)) for control in best.policy]
         rows.append([name, *solved, *simulated, *actions])
         for remark in dict.fromkeys((*best.remarks, *run.remarks)):

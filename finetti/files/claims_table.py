@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from finetti.arrays import Array, floats
-from finetti.errors import InputError, suggestion
+from finetti.errors import InputError
 from finetti.files.text import FileError, read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
@@ -78,7 +78,8 @@ def _named_column(table: _Table, column: str) -> int:
     if len(places) > 1:
         raise InputError(f"has {len(places)} columns called {column!r}; rename all but one")
     if not places:
-        raise InputError(f"has no column {column!r} in its first row; {suggestion(column, table.header)}")
+        headings = ", ".join(map(repr, table.header))
+        raise InputError(f"has no column {column!r} in its first row; choose from {headings}, or delete any title rows")
     return places[0]
 
 
@@ -103,13 +104,14 @@ def _only_column(table: _Table) -> int:
 def _amounts(table: _Table, place: int) -> list[float]:
     cells = {line: row[place] for line, row in table.rows.items()}
     mark = "." if any("." in cell for cell in cells.values()) else ","
-    amounts = []
+    amounts: list[float] = []
     for line, cell in cells.items():
         written = cell.replace(mark, ".")
         if not cell:
             raise InputError("has no amount; fill it in or delete the row", f"row {line}")
         if not _NUMBER.fullmatch(written) or math.isinf(amount := float(written)):
-            raise InputError(f"cannot read {cell!r:.60} as an amount; write a bare number like 1234.5", f"row {line}")
+            remedy = "write a bare number like 1234.5" + ("" if amounts else ", and keep only the headings above it")
+            raise InputError(f"cannot read {cell!r:.60} as an amount; {remedy}", f"row {line}")
         if amount < 0:
             raise InputError(f"the amount {cell} is negative; correct it or delete the row", f"row {line}")
         amounts.append(amount)

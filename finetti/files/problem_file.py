@@ -28,16 +28,23 @@ def load(path: str | os.PathLike[str]) -> Problem:
     if not isinstance(path, (str, os.PathLike)):
         raise InputError(f"must be the path of a problem file, not {path!r:.60}", "path")
     file = Path(os.path.expanduser(path))
-    text = read_text(file)
+    document = read_document(file)
     try:
-        return problem_from(tomllib.loads(_with_windows_paths(text)), file.parent)
-    except tomllib.TOMLDecodeError as failure:
-        remedy = 'correct it there: a line is [table] or key = value, with text in "quotes" and numbers like 1234.5'
+        return problem_from(document, file.parent)
+    except InputError as error:
+        raise FileError(file, error.message, error.key) from None
+
+
+def read_document(file: Path) -> Table:
+    """The tables and keys of a file, not yet checked."""
+    text = _with_windows_paths(read_text(file))
+    try:
+        return tomllib.loads(text)
+    except ValueError as failure:
+        remedy = 'each line must be [table] or key = value, with text in "quotes" and numbers like 1234.5'
         raise FileError(file, f"is not valid TOML: {failure}; {remedy}") from None
     except RecursionError:
         raise FileError(file, "is nested too deeply; flatten its lists and tables") from None
-    except InputError as error:
-        raise FileError(file, error.message, error.key) from None
 
 
 def problem_from(document: Table, folder: Path) -> Problem:
