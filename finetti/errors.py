@@ -27,6 +27,14 @@ class UnsolvableError(FinettiError):
     """The problem is well formed, but it has no answer or no solver takes it."""
 
 
+class InfiniteValueError(UnsolvableError):
+    """The value has no bound: in the direction that is sought, if `favourable`."""
+
+    def __init__(self, message: str, favourable: bool = False) -> None:
+        super().__init__(message)
+        self.favourable = favourable
+
+
 def suggestion(word: object, known: Iterable[str]) -> str:
     """The remedy for an unknown name: the nearest known one, or else all of them."""
     names = list(known)

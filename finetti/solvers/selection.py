@@ -1,12 +1,17 @@
 """Choosing a solver."""
 
+from functools import partial
+
 from finetti.arrays import Array
 from finetti.errors import InputError, UnsolvableError, suggestion
 from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.base import Solver
+from finetti.solvers.closed_form import CLOSED_FORMS
+from finetti.solvers.constant import best_constants
+from finetti.solvers.hjb import HJB
 
-SOLVERS: tuple[Solver, ...] = ()
+SOLVERS: tuple[Solver, ...] = (*CLOSED_FORMS, HJB())
 """The most accurate first."""
 
 
@@ -24,6 +29,8 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         if (reason := candidate.refusal(model)) is None:
             return candidate.solve(model, states, tolerance)
         refusals[candidate.name] = reason  # Of those that share a name, the last is the most general.
+    if model.parametric_controls:
+        return best_constants(model, states, tolerance, partial(solve_model, solver=solver))
     if solver is None:
         raise UnsolvableError("no solver takes this problem. " + " ".join(f"{n}: {r}." for n, r in refusals.items()))
     name, reason = refusals.popitem()

@@ -1,0 +1,39 @@
+"""Whether the state can get away from the floor for good. No finite mesh can tell."""
+
+import numpy as np
+
+from finetti.arrays import Array, floats
+from finetti.model import Model
+from finetti.processes import Motion
+from finetti.solvers.hjb.search import joint_scan, scan
+
+
+def _motions(model: Model, x: Array) -> tuple[Array, Motion]:
+    """The motion at each state (first axis) under a wide sample of actions (second axis)."""
+    ranges = model.open_ranges
+    chosen = floats([[]]).reshape(0, 1)
+    if ranges:
+        joint = joint_scan(ranges, 64)
+        singles = [
+            np.stack([np.where(j == k, scan(part, 64), other.resting) for j, other in enumerate(ranges)])
+            for k, part in enumerate(ranges)
+        ]
+        chosen = np.column_stack([joint, *singles])
+    states = np.repeat(x[:, None], chosen.shape[1], axis=1)
+    chosen = np.repeat(chosen[:, None, :], len(x), axis=1)
+    return states, model.motion(0.0, states, model.actions(0.0, states, chosen))
+
+
+@np.errstate(all="ignore")
+def can_escape(model: Model) -> bool:
+    """Lamperti's criterion far out: some action's expected drift outweighs its variance over the distance."""
+    x, motion = _motions(model, floats([max(model.start, model.lower) + 1e12 * model.scale]))
+    gain = motion.net_drift - 1e-14 * np.abs(motion.drift)
+    return bool(np.any(2 * (x - model.lower) * gain > motion.variance))
+
+
+@np.errstate(all="ignore")
+def can_rest(model: Model) -> bool:
+    """Whether at some state some action neither risks nor loses anything."""
+    _, motion = _motions(model, np.append(model.lower, model.probe_states()))
+    return bool(np.any((motion.variance == 0) & (motion.claim_rate * motion.mean_loss == 0) & (motion.drift >= 0)))

@@ -1,0 +1,120 @@
+"""Policy iteration on one mesh."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from finetti.arrays import Array
+from finetti.errors import InfiniteValueError
+from finetti.model import Model
+from finetti.solvers.hjb.linear import System
+from finetti.solvers.hjb.profile import Profile
+from finetti.solvers.hjb.scheme import Rows, Scheme, carried, first_actions, landmarks
+from finetti.solvers.hjb.search import Search
+
+_MOST_ITERATIONS = 60
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Where the value is wanted, and how accurately."""
+
+    states: Array
+    tolerance: float
+    signed: bool
+    """Whether the value may pass through zero, where a relative error means nothing."""
+    scale: float
+
+    def sizes(self, profile: Profile) -> Array:
+        """What errors at the states are measured against."""
+        sizes = np.abs(profile(self.states))
+        if self.signed:
+            around = np.clip(self.states[:, None] + [-self.scale, self.scale], *profile.nodes[[0, -1]])
+            sizes = np.maximum(sizes, 1e-3 * np.abs(profile(around)).min(axis=1))
+        return np.maximum(sizes, 1e-250)
+
+
+@dataclass(frozen=True)
+class Discrete:
+    """The solution on one mesh."""
+
+    profile: Profile
+    chosen: Array
+    rows: Rows
+    unsettled: Array
+    """At each node, the error that refinement does not show: from iteration, rounding and switching."""
+
+    switching: Array
+    """Each row's residual from a jump of the action between nodes, which no extrapolation removes."""
+
+    @property
+    def nodes(self) -> Array:
+        return self.profile.nodes
+
+
+def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, level: int = 0) -> tuple[Discrete, System]:
+    """Solve on `nodes`, starting from the solution on another mesh. The search of actions widens with `level`."""
+    if guess is None:
+        scheme = Scheme(model, Profile(nodes, np.zeros_like(nodes)), level)
+        chosen = first_actions(model, len(nodes))
+    else:
+        scheme = Scheme(model, Profile(nodes, guess.profile(np.clip(nodes, *guess.nodes[[0, -1]]))), level)
+        chosen = _inherited(model, guess, nodes)
+
+    everywhere, previous, changes = np.arange(len(nodes)), None, [np.inf]
+    for _ in range(_MOST_ITERATIONS):
+        rows = scheme.rows(everywhere, chosen)
+        system = scheme.system(rows)
+        values, unsettled = system.solve()
+        if not np.isfinite(values).all() or np.abs(values).max() > 1e200:
+            raise InfiniteValueError(
+                "the value is not finite; bound the actions or the payoff, or raise the discount",
+                favourable=bool((values < -1e200).any()),
+            )
+        profile = Profile(nodes, values)
+        if not model.open_ranges:
+            break
+        if previous is not None:
+            unsettled += np.abs(values - previous.values)
+            changes.append(np.max(np.abs(profile(goal.states) - previous(goal.states)) / goal.sizes(profile)))
+            stalled = len(changes) > 8 and changes[-1] < 1e-3 and changes[-1] > 0.5 * max(changes[-5:-1])
+            if changes[-1] < (0.02 if level > 1 else 1.0) * goal.tolerance or stalled:
+                break
+        search = Search(partial(scheme.hamiltonian, profile), model.open_ranges, chosen)
+        better = search.improve(landmarks(model, nodes), breadth=12 + 2 * min(level, 6) if changes[-1] > 1e-3 else 0)
+        # A probability that underflows says nothing about the actions.
+        chosen = np.where((values == 0) & (not goal.signed) | (values != 0) & (np.abs(values) < 1e-280), chosen, better)
+        previous = profile
+    switching = _switching(scheme, profile, chosen)
+    return Discrete(profile, chosen, rows, unsettled + system.effect(switching), switching), system
+
+
+def _switching(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
+    """What neighbours would lose by swapping actions, where that stands out from a smooth change of policy."""
+    model, nodes, switching = scheme.model, scheme.nodes, np.zeros_like(scheme.nodes)
+    if not model.open_ranges:
+        return switching
+    inner = np.arange(1, len(nodes) - 1)
+    rows = np.concatenate([inner[:-1], inner[1:], inner])
+    donors = np.concatenate([inner[1:], inner[:-1], inner])
+    costs = scheme.hamiltonian(profile, rows, carried(model, chosen[:, donors], nodes[donors], nodes[rows]))[0]
+    from_above, from_below, own = np.split(costs, [len(inner) - 1, 2 * len(inner) - 2])
+    loss = np.nan_to_num(np.abs(from_above - own[:-1]) + np.abs(from_below - own[1:]), posinf=0.0)
+    beside = np.pad(loss, 1, mode="edge")
+    switching[inner[:-1]] = np.maximum(loss - 2 * np.maximum(beside[2:], beside[:-2]), 0.0) / 6
+    return switching
+
+
+def cut_off(model: Model, solved: Discrete, kept: Array) -> Array:
+    """The values of the same policy on the `kept` stretch of the mesh."""
+    scheme = Scheme(model, Profile(solved.nodes[kept], solved.profile.values[kept]), level=0)
+    return scheme.system(scheme.rows(np.arange(len(scheme.nodes)), solved.chosen[:, kept])).solve()[0]
+
+
+def _inherited(model: Model, guess: Discrete, nodes: Array) -> Array:
+    """Each node takes the actions of the nearest old one. An end follows its own rules, so it passes on nothing."""
+    inner = guess.nodes[1:-1]
+    nearest = 1 + np.searchsorted((inner[1:] + inner[:-1]) / 2, nodes)
+    nearest[nodes == guess.nodes[0]], nearest[nodes == guess.nodes[-1]] = 0, len(guess.nodes) - 1
+    return carried(model, guess.chosen[:, nearest], guess.nodes[nearest], nodes)

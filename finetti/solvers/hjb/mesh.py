@@ -1,0 +1,180 @@
+"""Choosing nodes."""
+
+import itertools
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from finetti.arrays import Array, floats
+from finetti.model import Model
+from finetti.solvers.hjb.scheme import first_actions
+
+_GRADING = 0.45
+"""A cell may be wider than its neighbour by about this share."""
+_FARTHEST = 30.0
+"""The most e-folds of the scale that the mesh spans toward an open end."""
+
+
+@dataclass(frozen=True)
+class End:
+    """One end of the mesh. If it is cut, `depth` says how many e-folds it lies from `origin` toward `limit`."""
+
+    origin: float
+    limit: float
+    unit: float
+    depth: float = math.inf
+
+    def at(self, depth: Array | float) -> Array:
+        if math.isinf(self.limit):
+            return self.origin + math.copysign(self.unit, self.limit) * np.expm1(depth)
+        return self.limit + (self.origin - self.limit) * np.exp(-depth)
+
+    @property
+    def is_cut(self) -> bool:
+        return math.isfinite(self.depth)
+
+    @property
+    def position(self) -> float:
+        return float(self.at(self.depth))
+
+    @property
+    def inner(self) -> float:
+        """A nearer cut. What moving the cut from there changes is a bound on what moving it further would."""
+        return float(self.at(self.depth / 1.4))
+
+    def further(self) -> "End | None":
+        return replace(self, depth=self.depth * 1.4) if self.depth * 1.4 < _FARTHEST else None
+
+
+@dataclass(frozen=True)
+class Mesh:
+    base: Array
+    ends: tuple[End, End]
+    pins: Array
+    """States that stay nodes."""
+    breaks: Array
+    """States where a coefficient jumps. Each gets a node just below and just above it."""
+    scale: float
+
+    def nodes(self, level: int) -> Array:
+        """The base with each cell halved `level` times, along a smooth curve so that widths change smoothly."""
+        gaps, t = np.diff(self.base)[:, None], np.arange(2**level) / 2**level
+        padded = np.concatenate([gaps[:1], gaps, gaps[-1:]])
+        pace = 2 / (1 / padded[1:] + 1 / padded[:-1])
+        # Nodes crowd toward a true end, which doubles the order of convergence in a boundary layer.
+        pace[[0, -1]] *= [[end.is_cut] for end in self.ends]
+        offsets = t * (gaps + (1 - t) * ((1 - t) * (pace[:-1] - gaps) - t * (pace[1:] - gaps)))
+        nodes = np.append(self.base[:-1, None] + offsets, self.base[-1])
+        for state in self.breaks[(self.breaks > nodes[0]) & (self.breaks < nodes[-1])]:
+            i = np.abs(nodes - state).argmin()
+            gap = max(1e-7 * min(nodes[i] - nodes[i - 1], nodes[i + 1] - nodes[i]), 1e-13 * abs(state))
+            nodes = np.concatenate([nodes[:i], [state - gap, state + gap], nodes[i + 1 :]])
+        return nodes
+
+    def graded(self, states: Array, widths: Array) -> "Mesh":
+        """A mesh between the ends whose cells are no wider than `widths` at `states`, and change width gradually."""
+        lowest, highest = self.ends[0].position, self.ends[1].position
+        cuts = [end for end in self.ends if end.is_cut]
+        fixed = np.concatenate([[end.inner for end in cuts], self.breaks, self.pins])
+        fixed = _distinct(lowest, highest, fixed, 1e-6 * min(self.scale, highest - lowest))
+        samples = np.unique(np.concatenate([fixed, states, *(end.at(np.arange(0, end.depth, 0.5)) for end in cuts)]))
+        samples = samples[(samples >= lowest) & (samples <= highest)]
+        limits = np.min(widths + _GRADING * np.abs(samples[:, None] - states), axis=1)
+        for end in cuts:
+            limits = np.minimum(limits, _GRADING * np.abs(samples - end.limit))
+
+        # With widths linear between samples, the count of cells and its inverse have closed forms.
+        growth = np.log(limits[1:] / limits[:-1])
+        growth[np.abs(growth) < 1e-9] = 1e-9
+        counts = np.append(0, np.cumsum(np.diff(samples) / limits[:-1] * growth / np.expm1(growth)))
+        marks = counts[np.searchsorted(samples, fixed)]
+        wanted = np.concatenate([np.linspace(a, b, math.ceil(b - a) + 1)[1:-1] for a, b in itertools.pairwise(marks)])
+        i = np.searchsorted(counts, wanted) - 1
+        within = np.expm1(growth[i] * (wanted - counts[i]) / np.diff(counts)[i]) / np.expm1(growth[i])
+        return replace(self, base=np.unique(np.append(fixed, samples[i] + within * np.diff(samples)[i])))
+
+    def shrunk(self, factors: Array | float) -> "Mesh":
+        """A mesh with each cell narrowed by its factor."""
+        widths, middles = np.diff(self.base) * factors, (self.base[1:] + self.base[:-1]) / 2
+        # The outer cells are narrowed at the very end, because that is where boundary layers are.
+        states = np.concatenate([self.base[:1], middles, self.base[-1:]])
+        widths = np.concatenate([widths[:1], widths, widths[-1:]])
+        return self.graded(states, np.maximum(widths, np.maximum(1e-10 * np.abs(states), 1e-40 * self.scale)))
+
+
+def _distinct(lowest: float, highest: float, states: Array, gap: float) -> Array:
+    """The ends and the states between them, less those that all but repeat an earlier one."""
+    kept = [lowest, highest]
+    for state in states[(states > lowest) & (states < highest)]:
+        if all(abs(state - other) > min(gap, 1e-3 * abs(state)) for other in kept):
+            kept.append(state)
+    return np.sort(kept)
+
+
+def first_mesh(model: Model, states: Array) -> Mesh:
+    """A coarse mesh, finest near the ends of the domain and the wanted states."""
+    edges = [edge for edge in (model.lower, model.upper) if math.isfinite(edge) and _is_regular(model, edge)]
+    unit = max(2 * model.scale, float(np.ptp(np.append(states, edges))) / 4)
+    ends = []
+    for limit, origin in ((model.lower, states.min()), (model.upper, states.max())):
+        if limit in edges:
+            ends.append(End(limit, limit, unit))
+        else:
+            ends.append(End(origin if origin != limit else model.start, limit, unit, depth=2.0))
+    pins = np.concatenate([states if len(states) <= 12 else [], _kinks(model)])
+    mesh = Mesh(floats([]), (ends[0], ends[1]), pins, _breaks(model), model.scale)
+    span = ends[1].position - ends[0].position
+    centres = np.append(edges, np.linspace(states.min(), states.max(), 5))
+    widths = np.full_like(centres, min(model.scale / 2, span / 12))
+    if edges:
+        widths[len(edges) :] = min(max(model.scale / 2, unit / 3), span / 12)
+    return mesh.graded(centres, widths)
+
+
+def _coefficients(model: Model, x: Array) -> Array:
+    actions = model.actions(0.0, x, first_actions(model, len(x)))
+    motion = model.motion(0.0, x, actions)
+    parts = (motion.drift, motion.variance, motion.claim_rate, motion.mean_loss, model.running(0.0, x, actions))
+    return np.stack([part + 0 * x for part in parts])
+
+
+def _is_regular(model: Model, edge: float) -> bool:
+    """An end where a payoff is infinite, as a logarithm's is, can only be approached."""
+    return bool(np.isfinite(_coefficients(model, floats([edge]))).all())
+
+
+def _kinks(model: Model) -> Array:
+    """States from which a likely loss lands exactly on the floor: the slope of the value jumps there."""
+    if model.claims is None or math.isinf(model.lower):
+        return floats([])
+    x = floats([model.start])
+    motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
+    losses = np.append(np.minimum(motion.share * model.claims.heavy_atoms[0], motion.cap), motion.cap)
+    return model.lower + losses[np.isfinite(losses)]
+
+
+@np.errstate(all="ignore")
+def _breaks(model: Model) -> Array:
+    """States at which a coefficient jumps, as it does under a threshold policy, found by bisection."""
+    coarse = model.probe_states()
+    x = np.interp(np.arange(0, len(coarse) - 1, 1 / 16), np.arange(len(coarse)), coarse)
+    values = _coefficients(model, x)
+    sizes = np.maximum(np.abs(values[:, 1:]), np.abs(values[:, :-1]))
+    changes = np.nan_to_num(np.abs(np.diff(values)), nan=0.0, posinf=0.0)
+    trends = np.pad(changes / np.diff(x), ((0, 0), (1, 1)), mode="edge")
+    surprise = np.nan_to_num((changes - 3 * np.minimum(trends[:, 2:], trends[:, :-2]) * np.diff(x)) / sizes, nan=0.0)
+    cells = np.argsort(-surprise.max(axis=0))[:16]
+    cells = cells[surprise.max(axis=0)[cells] > 1e-3]
+    if not len(cells):
+        return floats([])
+    which, each = surprise.argmax(axis=0)[cells], np.arange(len(cells))
+    low, high, at_low, at_high = x[cells], x[cells + 1], values[which, cells], values[which, cells + 1]
+    for _ in range(50):
+        middle = (low + high) / 2
+        value = _coefficients(model, middle)[which, each]
+        left = np.abs(value - at_low) > np.abs(value - at_high)
+        low, at_low = np.where(left, low, middle), np.where(left, at_low, value)
+        high, at_high = np.where(left, middle, high), np.where(left, value, at_high)
+    jumps = np.sort(high[np.abs(at_high - at_low) > 0.3 * changes[which, cells]])
+    return jumps[np.diff(jumps, prepend=-math.inf) > 1e-5 * model.scale]
