@@ -1,7 +1,5 @@
-"""Monte Carlo simulation of a policy."""
+"""Monte Carlo simulation of a policy: the independent witness of the other solvers."""
 
-from finetti.results import Simulation, Solution
+from finetti.solvers.simulation.estimate import simulate_policy
 
-
-def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
-    raise NotImplementedError
+__all__ = ["simulate_policy"]

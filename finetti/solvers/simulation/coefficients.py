@@ -1,0 +1,104 @@
+"""The coefficients of a model under its policy, read quickly."""
+
+import math
+
+import numpy as np
+
+from finetti.arrays import Array
+from finetti.errors import UnsolvableError
+from finetti.model import Model
+from finetti.processes.base import Coefficient
+from finetti.solvers.simulation.mesh import Mesh
+from finetti.solvers.simulation.table import Table
+
+_SPREAD = np.arange(4096) * (math.sqrt(5) - 1) / 2 % 1
+"""Fractions of the horizon that no seasonal pattern lines up with; any run of them is evenly spread."""
+
+
+class Coefficients:
+    """Drift, volatility, claim rate, share, cap and running payoff, as functions of time and state alone.
+
+    Those that do not depend on time are tabulated. Where the table has no answer, the model itself is asked.
+    """
+
+    def __init__(self, model: Model, horizon: float) -> None:
+        self.model, self.mesh = model, Mesh(model, bits=10, span=2.0**20)
+        self.on_mesh = self.evaluate(0.0, self.mesh.nodes)
+        times = horizon * _SPREAD if math.isfinite(horizon) else 10 ** (6 * _SPREAD) - 1
+        self.timed = self._depend_on_time(times)
+        self.times: Array = times[:13] if self.timed else np.zeros(1)
+        """Times that between them show what the coefficients do."""
+        self.constants = {
+            name: float(values[0])
+            for name, values in self.on_mesh.items()
+            if name not in self.timed and np.allclose(values, values[0], rtol=1e-13, atol=0)
+        }
+        self._table = Table(self._tabulated, self.mesh)
+
+    def _tabulated(self, x: Array) -> dict[str, Array]:
+        found = self.evaluate(0.0, x)
+        names = [name for name in found if name not in self.constants and name not in self.timed]
+        return {name: np.where(_valid(name, found[name]), found[name], np.nan) for name in names}
+
+    def _depend_on_time(self, times: Array) -> set[str]:
+        later = self.evaluate(np.resize(times, self.mesh.nodes.shape), self.mesh.nodes)
+        # A rising floor is added to the state and taken off again, which rounds it.
+        rtol = 1e-6 if self.model.payoffs.floor_growth else 1e-12
+        nearby = np.abs(self.mesh.nodes - self.model.start) <= self.model.scale
+        atol = {name: rtol * np.abs(v[nearby & np.isfinite(v)]).max(initial=0) for name, v in self.on_mesh.items()}
+        return {name for name, v in self.on_mesh.items() if not np.allclose(later[name], v, rtol, atol[name], True)}
+
+    def evaluate(self, t: Coefficient, x: Array) -> dict[str, Array]:
+        """Every coefficient, straight from the model, finite or not."""
+        with np.errstate(all="ignore"):
+            actions = self.model.actions(t, x)
+            motion = self.model.motion(t, x, actions)
+            found = {
+                "drift": motion.drift,
+                "volatility": np.sqrt(motion.variance),
+                "claim_rate": motion.claim_rate,
+                "share": motion.share,
+                "cap": motion.cap,
+                "running": self.model.running(t, x, actions),
+            }
+        return {name: np.broadcast_to(values, x.shape) for name, values in found.items()}
+
+    def read(self, t: Array, x: Array, *names: str) -> list[Coefficient]:
+        """The named coefficients at points that paths have reached; a number for one that is constant."""
+        found: dict[str, Coefficient] = dict(self.constants)
+        varying = [name for name in names if name not in found]
+        if self.timed.intersection(varying):
+            found |= self._checked(t, x, varying)
+        elif varying:
+            lines, rough = self._table.read(x, varying)
+            if rough.size:
+                for name, values in self._checked(t[rough], x[rough], varying).items():
+                    lines[name][rough] = values
+            found |= lines
+        return [found[name] for name in names]
+
+    def _checked(self, t: Array, x: Array, names: list[str]) -> dict[str, Array]:
+        found = self.evaluate(t, x)
+        for name in names:
+            if (bad := ~_valid(name, found[name])).any():
+                i = np.argmax(bad)
+                raise UnsolvableError(
+                    f"the simulation reached x = {self.model.own_state(t, x)[i]:g} at t = {t[i]:g}, where {name} is "
+                    f"{found[name][i]:g}; define it wherever the state can go, or narrow the domain"
+                )
+        return {name: found[name] for name in names}
+
+    def check_start(self) -> None:
+        """Refuse what is undefined from the outset, which covers the constants."""
+        self._checked(np.zeros(1), np.array([self.model.start]), list(self.on_mesh))
+
+    def riskless(self, t: Array, x: Array) -> Array:
+        """Where neither noise nor a claim can move the state."""
+        volatility, rate, share, cap = self.read(t, x, "volatility", "claim_rate", "share", "cap")
+        return np.broadcast_to((volatility == 0) & ((rate == 0) | (share == 0) | (cap == 0)), x.shape)
+
+
+def _valid(name: str, values: Array) -> Array:
+    if name == "cap":
+        return values >= 0
+    return np.isfinite(values) & ((values >= 0) | (name != "claim_rate"))

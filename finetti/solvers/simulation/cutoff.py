@@ -1,0 +1,158 @@
+"""Where paths are stopped, what they are credited with there, and the bias that this leaves."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from finetti import progress
+from finetti.arrays import Array
+from finetti.errors import UnsolvableError
+from finetti.results import Solution
+from finetti.solvers.simulation.coefficients import Coefficients
+from finetti.solvers.simulation.paths import Limits, Outcome, Walker
+from finetti.solvers.simulation.sampling import Stream, Tally, blocks
+from finetti.solvers.simulation.table import TABLE_ERROR
+
+_NEGLIGIBLE = 0.1
+"""The bias to aim for, in standard errors."""
+_STEPS_IN_ALL, _STEPS_A_PATH = 1e8, 1000
+"""The effort for ultimate ruin is the larger of these."""
+_STEPS_TO_HORIZON = 2e5
+"""A path that needs more is refused, because nothing could be credited for the rest of it."""
+_PILOT_PATHS = 1024
+
+
+class Cutoff(ABC):
+    """Ends paths that could go on for ever, and accounts for doing so."""
+
+    walker: Walker
+    limits: Limits
+    advice = ""
+    """The remark to make if the cut-off is the larger part of the error."""
+
+    @abstractmethod
+    def values(self, outcome: Outcome) -> Array:
+        """What each path is worth, with any credit for where it was stopped."""
+
+    def bias(self, outcome: Outcome) -> float:
+        """The allowance for the cut-off, summed over a block's paths."""
+        return 0.0
+
+
+def choose_cutoff(solved: Solution, paths: int, seed: int) -> Cutoff:
+    payoffs = solved._model.payoffs
+    if math.isfinite(payoffs.horizon):
+        return AtHorizon(solved, payoffs.horizon)
+    if payoffs.is_exit_probability:
+        return AtSafeLevel(solved, paths)
+    if payoffs.discount:
+        return WhenDiscounted(solved, paths, seed)
+    raise UnsolvableError("payoffs that run for ever cannot be simulated without a discount; give one, or a horizon")
+
+
+def _coefficients(solved: Solution, horizon: float) -> Coefficients:
+    coefficients = Coefficients(solved._model, horizon)
+    coefficients.check_start()
+    return coefficients
+
+
+class AtHorizon(Cutoff):
+    """The problem's own horizon, which leaves no bias."""
+
+    def __init__(self, solved: Solution, horizon: float) -> None:
+        self.walker = Walker(_coefficients(solved, horizon), horizon)
+        self.limits = Limits(horizon, math.inf, _STEPS_TO_HORIZON)
+
+    def values(self, outcome: Outcome) -> Array:
+        if outcome.exhausted:
+            raise UnsolvableError(
+                f"simulating to t = {self.limits.time:g} takes too many steps; shorten the horizon or discount more"
+            )
+        model, end, values = self.walker.model, self.limits.time, outcome.payoff.copy()
+        if model.payoffs.terminal is not None:
+            x = model.own_state(end, outcome.state[alive := ~np.isnan(outcome.state)])
+            paid = model.payoffs.terminal(end, x, {})
+            if (bad := ~np.isfinite(paid)).any():
+                raise UnsolvableError(
+                    f"the simulation ended at x = {x[bad][0]:g}, where terminal is {paid[bad][0]:g}; "
+                    "define it wherever the state can go, or narrow the domain"
+                )
+            values[alive] += math.exp(-model.payoffs.discount * end) * paid
+        return values
+
+
+class WhenDiscounted(AtHorizon):
+    """A time after which little is left to pay, found by a pilot run: payoffs may grow against the discount."""
+
+    advice = "Most of the error is the payoff left when the paths were stopped: it fades slowly under this discount."
+
+    def __init__(self, solved: Solution, paths: int, seed: int) -> None:
+        for lifetimes in (9, 14, 22, 36, 60, 100):
+            super().__init__(solved, lifetimes / solved._model.payoffs.discount)
+            rng, count = next(blocks(seed, Stream.PILOT, _PILOT_PATHS))
+            outcome, pilot = self.walker.walk(rng, count, self.limits), Tally()
+            pilot.add(self.values(outcome))
+            aim = max(_NEGLIGIBLE * pilot.standard_error * math.sqrt(count / paths), TABLE_ERROR * abs(pilot.mean))
+            rest = self._rest(outcome) / count
+            if np.isnan(outcome.state).all() or (outcome.quarters.any() and rest <= aim):
+                break
+            if math.isinf(rest) and lifetimes > 20:  # No passing surge lasts this long.
+                break
+
+    def _rest(self, outcome: Outcome) -> float:
+        """Twice what would follow if the payoff kept fading as it did from the third quarter to the fourth."""
+        payoffs, (third, fourth) = self.walker.model.payoffs, outcome.quarters[2:]
+        fading = math.exp(-payoffs.discount * self.limits.time / 4)
+        exits = abs(payoffs.on_exit) * fading**4 * np.count_nonzero(~np.isnan(outcome.state))
+        ratio = max(fading, fourth / third if third else float(fourth > 0))
+        return float(exits + 2 * fourth * ratio / (1 - ratio)) if ratio < 1 else math.inf
+
+    def bias(self, outcome: Outcome) -> float:
+        if math.isinf(rest := self._rest(outcome)):
+            raise UnsolvableError("the simulated payoff grows as fast as it is discounted; raise the discount")
+        return rest
+
+
+class AtSafeLevel(Cutoff):
+    """A surplus from which ruin is too unlikely to matter, or else a limit on the effort.
+
+    Stopped paths are credited with the solver's probability. All of that credit counts as bias, so that the
+    simulation does not vouch for what it took from the solver.
+    """
+
+    advice = (
+        "Most of the error is the chance of ruin after the paths were stopped, which is taken from the solver: "
+        "ruin comes too late here for a simulation to see all of it."
+    )
+
+    def __init__(self, solved: Solution, paths: int) -> None:
+        model, chance = solved._model, min(max(solved.value, 0.0), 1.0)
+        coefficients = _coefficients(solved, math.inf)
+        if coefficients.timed:
+            raise UnsolvableError("ultimate ruin cannot be simulated when the motion varies with time; give a horizon")
+        self.walker = Walker(coefficients, math.inf)
+        aim = _NEGLIGIBLE * math.sqrt(max(chance * (1 - chance), 1 / paths) / paths)
+        # However safe the solver finds the start, the paths must get well away from it to be a witness.
+        nearest = 1.25 * (model.start - model.lower) + 4 * model.scale
+        # The first guess takes the probability to fall exponentially.
+        extent = nearest * (np.clip(math.log(aim) / math.log(chance), 1, 30) if 0 < chance < 1 else 1)
+        for distance in (extent, 16 * extent):
+            self._levels = model.lower + distance * np.linspace(0, 1, 129) ** 2
+            with progress.watched_by(None):
+                found = solved.at(self._levels, tolerance=1e-2)
+            self._chances = np.clip(found.value, 0, 1)
+            # The most that is left at each level or above it.
+            self._bounds = np.maximum.accumulate(np.minimum(found.value + found.error, 1)[::-1])[::-1]
+            safe = self._levels[(self._bounds <= aim) & (self._levels >= model.lower + 0.999 * nearest)]
+            if safe.size or chance == 1:
+                break
+        level = safe[0] if safe.size else math.inf if chance == 1 else self._levels[-1]
+        self.limits = Limits(math.inf, level, max(_STEPS_IN_ALL / paths, _STEPS_A_PATH))
+
+    def values(self, outcome: Outcome) -> Array:
+        return outcome.payoff + np.nan_to_num(np.interp(outcome.state, self._levels, self._chances))
+
+    def bias(self, outcome: Outcome) -> float:
+        below = np.searchsorted(self._levels, outcome.state[~np.isnan(outcome.state)], side="right") - 1
+        return float(self._bounds[np.maximum(below, 0)].sum())

@@ -1,0 +1,78 @@
+"""The estimate of a policy's value, and its error."""
+
+import math
+
+import numpy as np
+
+from finetti import progress
+from finetti.errors import UnsolvableError
+from finetti.results import Simulation, Solution
+from finetti.solvers.simulation.cutoff import Cutoff, choose_cutoff
+from finetti.solvers.simulation.paths import Walker
+from finetti.solvers.simulation.sampling import Stream, Tally, blocks
+from finetti.solvers.simulation.table import TABLE_ERROR
+
+_TASK = "Simulating"
+
+
+def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
+    """Run the solution's policy on random paths. The result depends on the seed alone."""
+    model, payoffs = solved._model, solved._model.payoffs
+    if model.start < model.lower:
+        return Simulation(payoffs.on_exit, 0.0, 0.0, paths, seed, payoffs.label)
+    progress.report(_TASK, 0.0)
+    cutoff = choose_cutoff(solved, paths, seed)
+    walker = cutoff.walker
+    if (certain := _certain_value(walker)) is not None:
+        progress.report(_TASK, 1.0)
+        return Simulation(certain, 0.0, 0.0, paths, seed, payoffs.label)
+
+    share = 1.0 if walker.sizes.exact else 0.75  # The twins take the rest of the time.
+    tally, left_out = Tally(), 0.0
+    for rng, count in blocks(seed, Stream.MAIN, paths):
+        outcome = walker.walk(rng, count, cutoff.limits)
+        tally.add(cutoff.values(outcome)[0])
+        left_out += cutoff.bias(outcome) / paths
+        progress.report(_TASK, share * tally.count / paths)
+    stepping = 0.0 if walker.sizes.exact else _stepping_bias(cutoff, paths, seed, share) + TABLE_ERROR * abs(tally.mean)
+
+    spread = tally.standard_error
+    if payoffs.is_exit_probability:
+        # Three of these reach the far end of Wilson's interval, which stays honest when few paths are ruined, or none.
+        spread = math.hypot(spread, 1.5 / paths) + 1.5 / paths
+    if not math.isfinite(tally.mean + spread + left_out + stepping):
+        raise UnsolvableError("the simulated payoffs overflow; check that they are finite and the actions bounded")
+    remarks = []
+    if left_out > 3 * spread + stepping:
+        remarks.append(cutoff.advice)
+    if not spread and not walker.coefficients.riskless(np.zeros(1), np.array([model.start]))[0]:
+        remarks.append("Every path paid the same, so the error leaves out events too rare to have been drawn.")
+    return Simulation(tally.mean, spread, left_out + stepping, paths, seed, payoffs.label, remarks=tuple(remarks))
+
+
+def _certain_value(walker: Walker) -> float | None:
+    """The value where the coefficients leave no doubt about it."""
+    model, coefficients = walker.model, walker.coefficients
+    if coefficients.timed:
+        return None
+    if any(end.noisy and end.position == model.start for end in walker.stepper.ends):
+        return model.payoffs.on_exit
+    if not model.payoffs.is_exit_probability:
+        return None
+    # A path that cannot fall at the start, or anywhere above it, never does.
+    x = np.append(model.start, coefficients.mesh.nodes[coefficients.mesh.nodes > model.start])
+    found = coefficients.evaluate(0.0, x)
+    harmless = (found["claim_rate"] == 0) | (found["share"] == 0) | (found["cap"] == 0)
+    safe = harmless & (found["volatility"] == 0) & (found["drift"] >= 0)
+    return 0.0 if safe.all() or (safe[0] and found["drift"][0] == 0) else None
+
+
+def _stepping_bias(cutoff: Cutoff, paths: int, seed: int, done: float) -> float:
+    """Measured on pairs of paths with the same noise and claims, one of which takes half steps."""
+    pairs, gaps = max(paths // 8, min(paths // 2, 8192), 1024), Tally()
+    for rng, count in blocks(seed, Stream.TWINS, pairs):
+        whole, halved = cutoff.values(cutoff.walker.walk(rng, count, cutoff.limits, twins=True))
+        gaps.add(whole - halved)
+        progress.report(_TASK, done + (1 - done) * gaps.count / pairs)
+    # Halving removes 3/4 of a second-order bias, but only about 1/3 of the one at a jump in the volatility.
+    return 3 * abs(gaps.mean) + 2 * gaps.standard_error

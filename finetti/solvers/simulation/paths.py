@@ -1,0 +1,179 @@
+"""Following a block of paths until each has ended or is cut off."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from finetti.arrays import Array
+from finetti.errors import UnsolvableError
+from finetti.solvers.simulation.coefficients import Coefficients
+from finetti.solvers.simulation.step_size import StepSizes
+from finetti.solvers.simulation.stepping import ROUNDING, Stepper
+
+_OVERHEAD = 1000
+"""What one pass of the loop costs, in steps of one path."""
+_BATCH = 2**16
+"""The claims drawn at once where the motion is constant."""
+_CHEAPNESS = 5
+"""How many of those cost as much as one general step."""
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Where paths are cut off."""
+
+    time: float
+    level: float
+    steps: float
+    """The mean number of steps that a path may take."""
+
+
+@dataclass
+class Outcome:
+    """What became of each path. A second row, if there is one, holds twins that took half steps."""
+
+    payoff: Array
+    state: Array
+    """Where the path was cut off; NaN if nothing more can be paid on it."""
+    quarters: Array
+    """The absolute running payoff of all paths together, in each quarter of the time limit."""
+    exhausted: bool = False
+    """Whether the steps ran out."""
+
+
+class Walker:
+    """Takes paths from event to event: a claim, the end of a step, or the time limit."""
+
+    def __init__(self, coefficients: Coefficients, horizon: float) -> None:
+        self.coefficients, self.model = coefficients, coefficients.model
+        self.stepper, self.sizes = Stepper(coefficients), StepSizes(coefficients, horizon)
+
+    def walk(self, rng: np.random.Generator, count: int, limits: Limits, twins: bool = False) -> Outcome:
+        shape = (1 + twins, count)
+        outcome = Outcome(np.zeros(shape), np.full(shape, np.nan), np.zeros(4))
+        if math.isinf(limits.time) and self.sizes.exact and {"share", "cap"} <= self.coefficients.constants.keys():
+            self._leap(rng, limits, outcome)
+        else:
+            with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused by name.
+                self._march(rng, limits, outcome)
+        return outcome
+
+    def _march(self, rng: np.random.Generator, limits: Limits, outcome: Outcome) -> None:
+        payoffs, shape = self.model.payoffs, outcome.payoff.shape
+        path, t = np.arange(shape[1]), np.zeros(shape[1])
+        x, gain, live = np.full(shape, float(self.model.start)), np.zeros(shape), np.ones(shape, bool)
+        budget, passes = limits.steps * shape[1], 0
+        while path.size:
+            budget, passes = budget - path.size - _OVERHEAD, passes + 1
+            outcome.exhausted = budget < 0
+            t, left = self._advance(rng, t, x, gain, live, limits, outcome.quarters)
+            cut = (x >= limits.level) | (t >= limits.time) | outcome.exhausted
+            if not math.isfinite(x.sum()):
+                raise UnsolvableError("the simulated state grew without bound; check the drift, or bound the actions")
+            done = left | cut
+            if math.isinf(limits.time) and passes % 16 == 1:
+                done |= np.stack([self._at_rest(t, row) for row in x])
+            row, i = np.nonzero(done & live)
+            if not i.size:
+                continue
+            exits = left[row, i]
+            outcome.payoff[row, path[i]] = gain[row, i] + exits * payoffs.on_exit * np.exp(-payoffs.discount * t[i])
+            outcome.state[row, path[i]] = np.where(cut[row, i] & ~exits, x[row, i], np.nan)
+            live[row, i] = False
+            going = live.any(axis=0)
+            if 16 * np.count_nonzero(going) <= 15 * going.size:  # Dropping a few costs more than carrying them.
+                path, t = path[going], t[going]
+                x, gain, live = (array.compress(going, axis=1) for array in (x, gain, live))
+
+    def _advance(
+        self, rng: np.random.Generator, t: Array, x: Array, gain: Array, live: Array, limits: Limits, quarters: Array
+    ) -> tuple[Array, Array]:
+        """Move `x` and `gain` on to the next event. Returns its time, and which paths left the domain."""
+        stepper, claims, twins = self.stepper, self.model.claims, len(x) == 2
+        if twins:  # One that has ended shadows the other, so as not to hold back its steps.
+            x[:] = np.where(live, x, x[::-1])
+        step, rate = self.sizes.at(x)
+        dt = np.minimum(step, limits.time - t)
+        if claims is not None:
+            with np.errstate(divide="ignore"):
+                wait = rng.standard_exponential(t.size) / rate
+            due, dt = wait < dt, np.minimum(wait, dt)
+        if not live.all():
+            dt = np.where(live.any(axis=0), dt, 0.0)
+        noise, left = stepper.noise(rng, dt, len(x)), np.zeros(x.shape, bool)
+        x[0], left[0], paid = stepper.step(t, x[0], dt, noise)
+        if self.model.payoffs.running is not None:
+            gain[0] += paid
+            quarters += np.bincount(np.minimum(4 / limits.time * t, 3).astype(int), np.abs(paid) * live[0], 4)
+        for half in range(2 * twins):
+            x[1], crossed, paid = stepper.step(t + half * dt / 2, x[1], dt / 2, noise.part(half))
+            gain[1] += paid * ~left[1]
+            left[1] |= crossed
+        t = np.where(dt >= limits.time - t, limits.time, t + dt) if math.isfinite(limits.time) else t + dt
+        if claims is not None:
+            i = slice(None) if due.all() else np.flatnonzero(due)
+            sizes = claims.sample(rng, int(np.count_nonzero(due)))
+            chance = rng.random(sizes.size) if isinstance(rate, np.ndarray) else None
+            for states, gone in zip(x, left, strict=True):
+                real = sizes if chance is None else sizes * self._thin(t[i], states[i], np.asarray(rate)[i], chance)
+                states[i], fell = stepper.claim(t[i], states[i], real)
+                gone[i] |= fell
+        return t, left
+
+    def _thin(self, t: Array, x: Array, bound: Array, chance: Array) -> Array:
+        """Which of the claims proposed at the rate `bound` take place."""
+        (rate,) = self.coefficients.read(t, x, "claim_rate")
+        if (rate > bound).any():
+            raise UnsolvableError(
+                f"claim_rate changes too abruptly to be simulated near x = {x[rate > bound][0]:g}; smooth or bound it"
+            )
+        return chance * bound < rate
+
+    def _at_rest(self, t: Array, x: Array) -> Array:
+        return (self.coefficients.read(t, x, "drift")[0] == 0) & self.coefficients.riskless(t, x)
+
+    def _leap(self, rng: np.random.Generator, limits: Limits, outcome: Outcome) -> None:
+        """Ultimate ruin under constant coefficients: a random walk from claim to claim, many claims at a time."""
+        model, constants = self.model, self.coefficients.constants
+        drift, volatility, rate = constants["drift"], constants["volatility"], constants["claim_rate"]
+        path = np.arange(outcome.payoff.size)
+        x = np.full(path.size, model.start - model.lower)
+        budget, slack = _CHEAPNESS * limits.steps * path.size, ROUNDING * (abs(model.lower) + x[0] + model.scale)
+        while path.size:
+            shape = (min(max(_BATCH // path.size, 4), 1024), path.size)
+            budget -= math.prod(shape) + _CHEAPNESS * _OVERHEAD
+            outcome.exhausted = budget < 0
+            losses: Array | float = 0.0
+            if model.claims is not None and rate:
+                waits = rng.standard_exponential(shape) / rate
+                sizes = model.claims.sample(rng, waits.size).reshape(shape)
+                losses = np.minimum(constants["share"] * sizes, constants["cap"])
+            else:  # Any times will do; these are long enough to get somewhere.
+                distance = x + model.scale
+                waits = np.broadcast_to(distance**2 / (abs(drift) * distance + volatility**2), shape)
+            moves = drift * waits
+            if volatility:
+                moves += volatility * np.sqrt(waits) * rng.standard_normal(shape)
+            after = _running_total(x, moves - losses)
+            ruined = after.min(axis=0) < -slack
+            if volatility:
+                arrival = after + losses
+                spread = volatility**2 / 2 * waits * rng.standard_exponential(shape)
+                ruined |= ((arrival - moves) * arrival < spread).any(axis=0)
+            x = after[-1]
+            cut = ~ruined & ((x >= limits.level - model.lower) | outcome.exhausted)
+            outcome.payoff[0, path[ruined]] = model.payoffs.on_exit
+            outcome.state[0, path[cut]] = model.lower + x[cut]
+            going = ~(ruined | cut)
+            path, x = path[going], x[going]
+
+
+def _running_total(start: Array, terms: Array) -> Array:
+    """Sums down the columns, in place. Adding whole rows is several times as fast as cumsum when they are long."""
+    terms[0] += start
+    if terms.shape[1] < 512:
+        return np.cumsum(terms, axis=0, out=terms)
+    for row in range(1, len(terms)):
+        terms[row] += terms[row - 1]
+    return terms

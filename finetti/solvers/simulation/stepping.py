@@ -1,0 +1,143 @@
+"""One step of the motion between claims, and what a claim does."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from finetti.arrays import Array
+from finetti.processes.base import Coefficient
+from finetti.solvers.simulation.coefficients import Coefficients
+
+ROUNDING = 1e-12
+"""A fall below the floor by this share of the amounts involved is a landing on it."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """The randomness of a step, in equal parts of it, so that one step and two half steps can share a path."""
+
+    increments: list[Array]
+    """Of the Brownian motion."""
+    excursions: list[Array]
+    """Standard exponentials, which decide how far each Brownian bridge strays."""
+
+    def part(self, i: int) -> "Noise":
+        return Noise(self.increments[i : i + 1], self.excursions[i : i + 1])
+
+
+@dataclass(frozen=True)
+class End:
+    """A finite end of the domain."""
+
+    position: float
+    inward: float
+    noisy: bool
+    """Whether noise acts on it, so that a path may cross it and return within a step."""
+    absorbs: bool
+    """If not, the exact path cannot pass it, and a step that does is reflected."""
+
+
+def _end(coefficients: Coefficients, position: float, inward: float) -> End:
+    model = coefficients.model
+    gap = 1e-8 * model.scale
+    x = np.tile([position, position + inward * gap], (len(coefficients.times), 1))
+    found = coefficients.evaluate(coefficients.times[:, None] + 0 * x, x)
+    push, variance = inward * found["drift"], found["volatility"] ** 2
+    noisy = bool((variance[:, 0] > ROUNDING * model.scale * np.abs(push[:, 0])).any())
+    if position == model.payoffs.floor:  # Ruin takes a fall strictly below it.
+        return End(position, inward, noisy, noisy or bool((push[:, 0] < 0).any()))
+    repels = (push[:, 0] > 0) & (variance[:, 1] <= 2.001 * push[:, 1] * gap)  # Feller's test.
+    return End(position, inward, noisy, noisy or not repels.all())
+
+
+class Stepper:
+    """Platen's derivative-free scheme of weak order two, which is exact where the coefficients are constant."""
+
+    def __init__(self, coefficients: Coefficients) -> None:
+        self.read, self.model = coefficients.read, coefficients.model
+        self._constants, model = coefficients.constants, coefficients.model
+        self._noisy = self._constants.get("volatility") != 0
+        ends = ((model.lower, 1.0), (model.upper, -1.0))
+        self.ends = [_end(coefficients, position, inward) for position, inward in ends if math.isfinite(position)]
+
+    def noise(self, rng: np.random.Generator, dt: Array, parts: int) -> Noise:
+        bridged = any(end.noisy for end in self.ends)
+        return Noise(
+            [np.sqrt(dt / parts) * rng.standard_normal(dt.size) for _ in range(parts if self._noisy else 0)],
+            [rng.standard_exponential(dt.size) for _ in range(parts if bridged else 0)],
+        )
+
+    def step(self, t: Array, x: Array, dt: Array, noise: Noise) -> tuple[Array, Array, Coefficient]:
+        """The new states, which paths left the domain on the way, and the discounted running payoff."""
+        drift, volatility = self.read(t, x, "drift", "volatility")
+        y = self._move(t, x, dt, noise, drift, volatility)
+        left, span = np.zeros(x.shape, bool), dt
+        for end in self.ends:
+            before, after = end.inward * (x - end.position), end.inward * (y - end.position)
+            if not end.absorbs:
+                if after.min() < 0:
+                    y = np.where(after < 0, end.position - end.inward * after, y)
+                continue
+            crossed = self._crossed(end, t, before, after, dt, noise, volatility) if end.noisy else after < 0
+            if crossed.any():
+                left |= crossed
+                span = np.where(crossed, dt * before / np.maximum(before + np.abs(after), 1e-300), span)
+        if left.any():
+            y = np.where(left, x, y)
+        return y, left, 0.0 if self.model.payoffs.running is None else self._accrued(t, x, y, span)
+
+    def _inside(self, x: Array) -> Array:
+        return np.clip(x, self.model.lower, self.model.upper)
+
+    def _move(self, t: Array, x: Array, dt: Array, noise: Noise, drift: Coefficient, volatility: Coefficient) -> Array:
+        dw, later = sum(noise.increments), t + dt
+        carried = x + drift * dt
+        y = euler = carried + volatility * dw if self._noisy else carried
+        if "drift" not in self._constants:
+            y = y + (self.read(later, self._inside(euler), "drift")[0] - drift) * (dt / 2)
+        if "volatility" not in self._constants:
+            root = np.sqrt(np.maximum(dt, 1e-300))
+            (up,) = self.read(later, self._inside(carried + volatility * root), "volatility")
+            (down,) = self.read(later, self._inside(carried - volatility * root), "volatility")
+            y = y + ((up + down - 2 * volatility) * dw + (up - down) * (dw * dw - dt) / root) / 4
+        return y
+
+    def _crossed(
+        self, end: End, t: Array, before: Array, after: Array, dt: Array, noise: Noise, own: Coefficient
+    ) -> Array:
+        """Whether the Brownian bridge between two distances from an end touches it."""
+        # The volatility that counts is the one halfway between the bridge and the end. If that is far above
+        # the path's `own`, the step was not sized for it, and so does not reach that far.
+        between = self._inside(end.position + end.inward * (before + np.abs(after)) / 4)
+        volatility = np.minimum(self.read(t + dt / 2, between, "volatility")[0], 1.25 * own)
+        points = [before, after]
+        if len(noise.increments) == 2:
+            first, second = noise.increments
+            points.insert(1, (before + after + end.inward * volatility * (first - second)) / 2)
+        spread = volatility**2 * dt / (2 * len(noise.excursions))
+        crossed = after < 0
+        for a, b, excursion in zip(points[:-1], points[1:], noise.excursions, strict=True):
+            crossed |= a * b < spread * excursion
+        return crossed
+
+    def _accrued(self, t: Array, x: Array, y: Array, dt: Array) -> Array:
+        """The discounted integral of a payoff that changes steadily from one end of the step to the other."""
+        (first,), (last,) = self.read(t, x, "running"), self.read(t + dt, y, "running")
+        if not (discount := self.model.payoffs.discount):
+            return (first + last) * (dt / 2)
+        z = discount * dt  # Small, so short series give the weights without cancellation.
+        whole = 1 - z * (1 / 2 - z * (1 / 6 - z * (1 / 24 - z / 120)))
+        rising = 1 / 2 - z * (1 / 3 - z * (1 / 8 - z / 30))
+        return np.exp(-discount * t) * dt * (first * whole + (last - first) * rising)
+
+    def claim(self, t: Array, x: Array, sizes: Array) -> tuple[Array, Array]:
+        """The states after claims of these gross sizes, and which paths fell out of the domain."""
+        share, cap = self.read(t, x, "share", "cap")
+        y, lower = x - np.minimum(share * sizes, cap), self.model.lower
+        if (fell := y < lower).any():
+            i = np.flatnonzero(fell)
+            amounts = np.abs(self.model.own_state(t[i], x[i])) + abs(lower) + self.model.scale
+            fell[i] = y[i] < lower - ROUNDING * amounts
+            y[i] = np.where(fell[i], x[i], lower)
+        return y, fell
