@@ -43,7 +43,8 @@ class Constant(Policy):
     value: Annotated[float | tuple[float, ...], one_or_more(bound)] | None = None
 
     def _act(self, t: Array, x: Array) -> Array:
-        return np.broadcast_to(floats(self.value), x.shape + np.shape(floats(self.value)))
+        action = np.array(self.value, dtype=float)
+        return np.broadcast_to(action, (*x.shape, *action.shape))
 
 
 class Rule:

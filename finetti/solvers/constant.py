@@ -140,11 +140,7 @@ def _descend(cost: Callable[[Array], float], levels: Array, precision: float) ->
 def _check_attained(landscape: _Landscape, levels: Array) -> None:
     for part, level in zip(landscape.parts, levels, strict=True):
         action = _action(part, level)
-        if (
-            math.isfinite(action)
-            and abs(action - part.resting) > 1e7 * part.scale
-            and action not in (part.lower, part.upper)
-        ):
+        if abs(action) > 1e7 * part.scale and action not in (part.lower, part.upper):
             raise UnsolvableError("there is no best constant, because a larger one is always better; bound the action")
 
 

@@ -86,11 +86,25 @@ class Panels:
         count = math.ceil(math.log1p(span / unit) / math.log(ratio))
         edges = unit * (ratio ** np.arange(count + 1.0) - 1)
         edges = edges[: np.count_nonzero(law.survival(edges) > 1e-40) + 1]
-        self._edges = np.append(edges, math.inf)
+        self._edges = np.append(np.union1d(edges, law.heavy_atoms[0]), math.inf)
+        self._unit = unit
         self._first, self._second = law.primitive(self._edges), law.primitive(self._edges, 2)
 
     def integral(self, losses: Losses, x: Array, profile: Profile) -> Array:
-        reach = np.minimum(x - profile.nodes[0], losses.cap) / losses.share
+        # A steep layer at the bottom of the mesh gets a panel of its own.
+        nodes = profile.nodes
+        near = nodes[:-1][nodes[:-1] < nodes[0] + self._unit]
+        ahead, count = np.minimum(near + self._unit, nodes[-1]), len(near)
+        steep = np.abs(profile.slopes[:count]) * (ahead - near) > 1.5 * np.abs(profile(ahead) - profile.values[:count])
+        layer = nodes[np.argmin(steep) + 1] if steep[0] else nodes[0]
+        reach, bottom = (np.clip(x - state, 0, losses.cap) / losses.share for state in (layer, nodes[0]))
+        total = self._above_layer(losses, x, reach, profile)
+        if layer > nodes[0]:
+            rise = profile.rounded(x - losses.share * reach) - profile.rounded(x - losses.share * bottom)
+            total += rise * losses.law.survival((reach + bottom) / 2)
+        return total
+
+    def _above_layer(self, losses: Losses, x: Array, reach: Array, profile: Profile) -> Array:
         # Points are laid end to end, each with just the panels that its losses reach.
         counts = np.maximum(np.searchsorted(self._edges, reach), 1) + 1
         ends = np.cumsum(counts)

@@ -100,7 +100,11 @@ def _switching(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
     donors = np.concatenate([inner[1:], inner[:-1], inner])
     costs = scheme.hamiltonian(profile, rows, carried(model, chosen[:, donors], nodes[donors], nodes[rows]))[0]
     from_above, from_below, own = np.split(costs, [len(inner) - 1, 2 * len(inner) - 2])
-    loss = np.nan_to_num(np.abs(from_above - own[:-1]) + np.abs(from_below - own[1:]), posinf=0.0)
+    losses = np.nan_to_num(np.abs([from_above - own[:-1], from_below - own[1:]]), posinf=0.0)
+    # A swap that falls off a cliff says nothing about where the switch lies, and one at twin nodes is in its place.
+    loss = np.where(losses.max(axis=0) > 100 * losses.min(axis=0), losses.min(axis=0), losses.sum(axis=0))
+    twins = profile.gaps[1:-1] < 1e-3 * np.minimum(profile.gaps[2:], profile.gaps[:-2])
+    loss[twins | np.roll(twins, -1)] = 0.0
     beside = np.pad(loss, 1, mode="edge")
     switching[inner[:-1]] = np.maximum(loss - 2 * np.maximum(beside[2:], beside[:-2]), 0.0) / 6
     return switching

@@ -12,8 +12,6 @@ from finetti.solvers.hjb.scheme import first_actions
 
 _GRADING = 0.45
 """A cell may be wider than its neighbour by about this share."""
-_FARTHEST = 30.0
-"""The most e-folds of the scale that the mesh spans toward an open end."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,8 @@ class End:
         """A nearer cut. What moving the cut from there changes is a bound on what moving it further would."""
         return float(self.at(self.depth / 1.4))
 
-    def further(self) -> "End | None":
-        return replace(self, depth=self.depth * 1.4) if self.depth * 1.4 < _FARTHEST else None
+    def further(self, deepest: float) -> "End":
+        return replace(self, depth=self.depth * 1.4) if self.depth * 1.4 < deepest else self
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Mesh:
     pins: Array
     """States that stay nodes."""
     breaks: Array
-    """States where a coefficient jumps. Each gets a node just below and just above it."""
+    """States where a coefficient jumps. Each is a node, with a twin just below it."""
     scale: float
 
     def nodes(self, level: int) -> Array:
@@ -68,8 +66,9 @@ class Mesh:
         nodes = np.append(self.base[:-1, None] + offsets, self.base[-1])
         for state in self.breaks[(self.breaks > nodes[0]) & (self.breaks < nodes[-1])]:
             i = np.abs(nodes - state).argmin()
-            gap = max(1e-7 * min(nodes[i] - nodes[i - 1], nodes[i + 1] - nodes[i]), 1e-13 * abs(state))
-            nodes = np.concatenate([nodes[:i], [state - gap, state + gap], nodes[i + 1 :]])
+            if 0 < i < len(nodes) - 1:
+                gap = max(1e-5 * np.diff(nodes[i - 1 : i + 2]).min(), 1e-11 * abs(state))
+                nodes = np.insert(nodes, i, nodes[i] - gap) if nodes[i] - nodes[i - 1] > 2 * gap else nodes
         return nodes
 
     def graded(self, states: Array, widths: Array) -> "Mesh":
@@ -122,8 +121,8 @@ def first_mesh(model: Model, states: Array) -> Mesh:
             ends.append(End(limit, limit, unit))
         else:
             ends.append(End(origin if origin != limit else model.start, limit, unit, depth=2.0))
-    pins = np.concatenate([states if len(states) <= 12 else [], _kinks(model)])
-    mesh = Mesh(floats([]), (ends[0], ends[1]), pins, _breaks(model), model.scale)
+    breaks = np.union1d(_kinks(model), _breaks(model))
+    mesh = Mesh(floats([]), (ends[0], ends[1]), states[:0] if len(states) > 12 else states, breaks, model.scale)
     span = ends[1].position - ends[0].position
     centres = np.append(edges, np.linspace(states.min(), states.max(), 5))
     widths = np.full_like(centres, min(model.scale / 2, span / 12))

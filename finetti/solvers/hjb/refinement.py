@@ -17,7 +17,7 @@ _MOST_NODES = 70_000
 _MOST_WEIGHTS = 10_000_000
 """Bounds on effort, for the mesh and for its matrix."""
 _ROUGH = 20
-"""Extrapolation removes the error of smooth stretches, so that of switches and boundary layers counts this much more."""
+"""Extrapolation removes the error of smooth stretches, so that of switches and ends counts this much more."""
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,8 @@ def _widen(model: Model, goal: Goal, mesh: Mesh, known: Discrete | None, level: 
             change[kept] = np.abs(values[kept] - cut_off(model, solved, kept))
             effect += change
             if np.max(np.interp(goal.states, nodes, change) / goal.sizes(solved.profile)) > 0.1 * goal.tolerance:
-                ends[side] = end.further() or end
+                # Beyond 30 e-folds, a claim is lost in the rounding of the state.
+                ends[side] = end.further(deepest=60.0 if model.claims is None else 30.0)
         if tuple(ends) == mesh.ends:
             _check_settles(model, goal, solved, effect)
             return mesh, solved, Profile(nodes, effect)

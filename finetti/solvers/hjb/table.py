@@ -14,9 +14,11 @@ from finetti.solvers.hjb.refinement import Refined
 class Table:
     """One number of an action: linear where it is smooth, and a clean step where it jumps."""
 
-    def __init__(self, states: Array, values: Array, part: Range, landmarks: Callable[[Array], list[Array]]) -> None:
-        self._states, self._values, self._part, self._landmarks = states, values, part, landmarks
-        self._borders = (states[1:] + states[:-1]) / 2
+    def __init__(
+        self, states: Array, borders: Array, values: Array, part: Range, landmarks: Callable[[Array], list[Array]]
+    ) -> None:
+        self._states, self._borders, self._values = states, borders, values
+        self._part, self._landmarks = part, landmarks
         with np.errstate(all="ignore"):
             chords = np.nan_to_num(np.diff(values) / np.diff(states), nan=0.0, posinf=0.0, neginf=0.0)
         below, above = np.append(0.0, chords), np.append(chords, 0.0)
@@ -26,7 +28,7 @@ class Table:
         self._sides = [np.sign(values - landmark) for landmark in landmarks(states)]
 
     def __call__(self, x: Array) -> Array:
-        nearest = np.searchsorted(self._borders, x)
+        nearest = np.searchsorted(self._borders, x, side="right")
         action = self._values[nearest] + self._slopes[nearest] * (x - self._states[nearest])
         # The outcome jumps at a landmark, so stay on it, or on the same side of it.
         for sides, landmark in zip(self._sides, self._landmarks(x), strict=True):
@@ -36,11 +38,11 @@ class Table:
 
 
 class TabulatedRule(Rule):
-    def __init__(self, model: Model, name: str, states: Array, values: Array) -> None:
+    def __init__(self, model: Model, name: str, states: Array, borders: Array, values: Array) -> None:
         self._model, self._name = model, name
         columns = values.reshape(len(states), -1).T
         self._tables = [
-            Table(states, v, part, self._landmarks) for v, part in zip(columns, model.parts(name), strict=True)
+            Table(states, borders, v, part, self._landmarks) for v, part in zip(columns, model.parts(name), strict=True)
         ]
 
     def _landmarks(self, x: Array) -> list[Array]:
@@ -63,4 +65,7 @@ def tabulated_policy(model: Model, refined: Refined, states: Array) -> dict[str,
     kept = kept[~finest.rows.absorbed[kept]]
     actions = model.named(finest.rows.chosen[:, kept])
     positions = finest.rows.position[kept]
-    return {name: Adaptive(rule=TabulatedRule(model, name, positions, u)) for name, u in actions.items()}
+    # Each row governs the stretch around its node, moved along with the row.
+    nodes, shifts = nodes[kept], positions - nodes[kept]
+    borders = (nodes[1:] + nodes[:-1]) / 2 + np.where(shifts[:-1] > 0, shifts[:-1], np.minimum(shifts[1:], 0))
+    return {name: Adaptive(rule=TabulatedRule(model, name, positions, borders, u)) for name, u in actions.items()}
