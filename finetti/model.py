@@ -120,6 +120,15 @@ class Model:
         states = np.concatenate([self.start + steps, self.start - steps, self.lower + steps, self.upper - steps])
         return np.unique(states[(states > self.lower) & (states < self.upper)])
 
+    @cached_property
+    def is_level(self) -> bool:
+        """Whether the coefficients are certainly the same at every time and state.
+
+        Probing could miss a narrow feature of a function, so those that take the state are never taken for level.
+        """
+        steady = all(policy.is_steady for policy in self.policy.values())
+        return steady and self.process.is_plain and not (self.varies_with("x") or self.varies_with("t"))
+
     def varies_with(self, variable: str) -> bool:
         """Whether the coefficients depend on "t" or on "x", judged at a spread of points and actions."""
         x = self.probe_states()
@@ -129,7 +138,7 @@ class Model:
         def coefficients(t: Array, x: Array) -> Array:
             actions = self.actions(t, x, chosen)
             m = self.motion(t, x, actions)
-            parts = (m.drift, m.variance, m.claim_rate, m.share, m.cap, self.running(t, x, actions), x)
+            parts = (m.drift, m.variance, m.claim_rate, m.share, m.cap, m.lump_premium, self.running(t, x, actions), x)
             return np.stack(np.broadcast_arrays(*parts)[:-1])
 
         here = coefficients(t, x)

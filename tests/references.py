@@ -23,21 +23,22 @@ def exponential_ruin_with_interest(x, claim_rate, premium, mean, interest):
 
 
 def exponential_ruin_with_investment(x, premium, expected_return, volatility):
-    """Unit claim rate and mean, the best amount in one asset: the slope of survival solves one ODE (Hipp and Plum 2000).
+    """Unit claim rate and mean, and the best amount in one asset (Hipp and Plum 2000).
 
-    With w the slope and v the claims' term over w, v + h/k = premium, where k = −w′/w and h = Sharpe²/2.
+    With h half the squared Sharpe ratio, the slope of survival falls at the rate h/gap, and the gap solves one ODE.
     """
     h = (expected_return / volatility) ** 2 / 2
 
-    def motion(s, state):  # In s = √x, because the amount starts like a square root.
-        square, log_slope, _ = state  # (v − premium)²
-        gap = math.sqrt(max(square, 1e-300))
-        grows = 2 * (gap * (1 - premium - gap) + h * (premium + gap))
-        return [2 * s * grows, -2 * s * h / gap if s else -2 * h / math.sqrt(grows), 2 * s * math.exp(log_slope)]
+    def motion(s, state):  # In s = √x, because the gap starts like a square root.
+        gap, log_slope, _ = state
+        grows = 1 - premium - gap + h * (premium + gap) / gap
+        return [2 * s * grows, -2 * s * h / gap, 2 * s * math.exp(log_slope)]
 
-    solved = integrate.solve_ivp(motion, (0, 40), [0, 0, 0], rtol=1e-11, atol=1e-14, dense_output=True)
+    first, pace = 1e-9, math.sqrt(2 * h * premium)
+    initial = [pace * first, -2 * h * first / pace, 0]
+    solved = integrate.solve_ivp(motion, (first, 40), initial, "LSODA", rtol=1e-11, atol=1e-14, dense_output=True)
     whole = solved.y[2, -1]
-    return (whole - solved.sol(np.sqrt(x))[2]) / (premium + whole)
+    return (whole - solved.sol(np.maximum(np.sqrt(x), first))[2]) / (premium + whole)
 
 
 def merton(power, interest, excess, volatility, discount):

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,11 @@ class Policy(Component):
     def open_parameters(self) -> tuple[str, ...]:
         """The keys that were left out, and so are to be optimised."""
         return tuple(key for key in type(self).model_fields if getattr(self, key) is None)
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the action is the same at every time and state."""
+        return False
 
     @abstractmethod
     def _act(self, t: Array, x: Array) -> Array:
@@ -42,6 +47,10 @@ class Constant(Policy):
     kind = "constant"
     value: Annotated[float | tuple[float, ...], one_or_more(bound)] | None = None
 
+    @property
+    def is_steady(self) -> bool:
+        return True
+
     def _act(self, t: Array, x: Array) -> Array:
         action = np.array(self.value, dtype=float)
         return np.broadcast_to(action, (*x.shape, *action.shape))
@@ -50,12 +59,10 @@ class Constant(Policy):
 class Rule:
     """A function of (t, x) that works on whole arrays, as those from solvers do."""
 
+    is_steady: ClassVar[bool] = False
+
     def __call__(self, t: Array, x: Array) -> Array:
         raise NotImplementedError
-
-    def breaks(self) -> Array:
-        """The states at which the action jumps at time zero, as far as they are known."""
-        return np.empty(0)
 
 
 class Adaptive(Policy):
@@ -63,6 +70,10 @@ class Adaptive(Policy):
 
     kind = "adaptive"
     rule: Callable[..., Any] | None = Field(default=None, repr=False)
+
+    @property
+    def is_steady(self) -> bool:
+        return isinstance(self.rule, Rule) and self.rule.is_steady
 
     @cached_property
     def _compiled(self) -> tuple[PointFunction, tuple[int, ...]]:

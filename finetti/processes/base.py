@@ -17,7 +17,8 @@ Coefficient = Array | float
 class Motion:
     """The coefficients of a jump-diffusion at a batch of points; each broadcasts against the states.
 
-    The state moves with `drift` and `variance`, and at `claim_rate` it falls by min(share × claim, cap).
+    The state moves with `drift` and `variance`, and at `claim_rate` it changes by
+    lump_premium − min(share × claim, cap).
     Drift and variance are kept in parts, because controls act on the parts.
     """
 
@@ -35,6 +36,10 @@ class Motion:
     claims: Law | None = None
     share: Coefficient = 1.0
     cap: Coefficient = math.inf
+    lump_premium: Coefficient = 0.0
+    """What comes in at the instant of each claim, before the claim is paid. Claims of size zero then matter."""
+    waiting: Law | None = None
+    """The law of the time between claims if it is not exponential; `claim_rate` is then one over its mean."""
 
     @property
     def drift(self) -> Coefficient:
@@ -60,7 +65,7 @@ class Motion:
     @property
     def net_drift(self) -> Coefficient:
         """The expected change per unit of time, jumps included."""
-        return self.drift - self.claim_rate * self.mean_loss
+        return self.drift + self.claim_rate * (self.lump_premium - self.mean_loss)
 
 
 class Process(Component):
@@ -69,6 +74,11 @@ class Process(Component):
     @abstractmethod
     def motion(self, t: Coefficient, x: Array, actions: Actions) -> Motion:
         """The coefficients at times `t` and states `x`."""
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is given by numbers alone, with no function of the user's."""
+        return not any(callable(value) for _, value in self)
 
     def state_space(self) -> tuple[float, float]:
         """The interval that the state lives in. A finite end absorbs if the state can reach it."""

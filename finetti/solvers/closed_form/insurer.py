@@ -23,6 +23,7 @@ C = TypeVar("C", bound=Control)
 class SteadyRule(Rule):
     """An adaptive policy whose best action turned out to be the same everywhere."""
 
+    is_steady = True
     action: float | tuple[float, ...]
 
     def __call__(self, t: Array, x: Array) -> Array:

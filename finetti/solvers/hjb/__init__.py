@@ -67,7 +67,7 @@ class _Curve:
 
 def _certain_ruin(model: Model, states: Array, tolerance: float) -> Solution:
     actions = model.named(first_actions(model, 1)[:, 0])
-    solved = model.with_policy({name: Constant(value=action) for name, action in actions.items()})
+    solved = model.with_policy({name: Constant(value=action.tolist()) for name, action in actions.items()})
     curve = formula_curve(solved, lambda x: (np.ones_like(x), np.zeros_like(x)))
     remark = "Ruin is certain: whatever is done, a large surplus does not grow for good."
     return solution(solved, curve, states, tolerance, "hjb", (remark,))

@@ -100,8 +100,9 @@ class Scheme:
         near = model.motion(0.0, probe, model.actions(0.0, probe, chosen))
 
         half_step = np.where(near.drift > 0, above, -below) / 2
-        peclet = np.nan_to_num(2 * near.drift * half_step / near.variance, nan=0.0, posinf=1e300)
-        lean = half_step * np.where(peclet < 1e-3, peclet / 3, 1 / np.tanh(peclet) - 1 / peclet) * (inward == 0)
+        # This lean is enough for monotonicity, and it gives the same leading error whatever the noise.
+        blur = np.nan_to_num(near.variance / (2 * near.drift * half_step), nan=math.inf, posinf=math.inf)
+        lean = half_step / (np.abs(blur) + np.sqrt(1 + blur**2)) * (inward == 0)
         # Discounting and claims pull the row back; it may move only as far as the drift outweighs them.
         speed = np.abs(near.drift)
         room = np.nan_to_num(speed / (discount + near.claim_rate), nan=math.inf)
@@ -182,7 +183,7 @@ class Scheme:
                 index = np.arange(count)[part]
                 weights = rows.losses[part].slope_weights(rows.position[part], index, reach[part], self._knots)
                 blocks.append((part, -rows.claim_rate[part, None] * weights))
-        widths = [2, np.max(np.flatnonzero(exit_rate), initial=0) + 1, *(block.shape[1] for _, block in blocks)]
+        widths = [2, int(np.max(np.flatnonzero(exit_rate), initial=0)) + 1, *(block.shape[1] for _, block in blocks)]
         weights = np.zeros((count, max(widths)))
         for part, block in blocks:
             weights[part, : block.shape[1]] = block

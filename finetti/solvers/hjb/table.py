@@ -59,8 +59,8 @@ def tabulated_policy(model: Model, refined: Refined, states: Array) -> dict[str,
     nodes = finest.nodes
     wanted = (nodes >= states.min()) & (nodes <= states.max())
     spoilt = (refined.cut_effect(nodes) > 1e-2 * np.abs(finest.profile.values)) & ~wanted
-    first = np.max(np.flatnonzero(spoilt & (nodes < states.min())), initial=-1) + 1
-    last = np.min(np.flatnonzero(spoilt & (nodes > states.max())), initial=len(nodes))
+    first = int(np.max(np.flatnonzero(spoilt & (nodes < states.min())), initial=-1)) + 1
+    last = int(np.min(np.flatnonzero(spoilt & (nodes > states.max())), initial=len(nodes)))
     kept = np.arange(max(min(first, last - 3), 0), min(max(last, first + 3), len(nodes)))
     kept = kept[~finest.rows.absorbed[kept]]
     actions = model.named(finest.rows.chosen[:, kept])

@@ -1,0 +1,1 @@
+"""Exact ruin probabilities under fixed actions."""
