@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, floats
 from finetti.control import Range
-from finetti.control.policies import Rule
 from finetti.errors import InputError
 
 if TYPE_CHECKING:
@@ -33,9 +32,7 @@ def plot_solution(solution: "Solution", states: ArrayLike | None = None) -> "Fig
     axes = grid[:, 0]
     _draw_value(axes[0], curve, solution)
     for panel, name in zip(axes[1:], model.controls, strict=True):
-        rule = getattr(solution.policy[name], "rule", None)
-        breaks = rule.breaks() if isinstance(rule, Rule) else np.empty(0)
-        _draw_actions(panel, curve.state, curve.actions[name], model.parts(name), breaks)
+        _draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
         panel.set_ylabel(name, parse_math=False)
         panel.set_title(model.controls[name].kind, loc="left", fontsize="small", color="dimgray")
     for panel in axes:
@@ -88,11 +85,11 @@ def _draw_value(panel: "Axes", curve: "Point", solution: "Solution") -> None:
     panel.set_ylabel(solution.label, parse_math=False)
 
 
-def _draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, ...], breaks: Array) -> None:
+def _draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, ...]) -> None:
     for place, (action, part) in enumerate(zip(actions.reshape(len(x), -1).T, parts, strict=True)):
         infinite = np.isinf(action)
         finite = np.where(infinite, np.nan, action)
-        cuts = _jumps(x, finite, breaks) + 1
+        cuts = _jumps(x, finite) + 1
         label = f"asset {place + 1}" if len(parts) > 1 else None
         panel.plot(np.insert(x, cuts, np.nan), np.insert(finite, cuts, np.nan), label=label)
         if infinite.any():
@@ -105,14 +102,13 @@ def _draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, .
         panel.autoscale_view()
 
 
-def _jumps(x: Array, action: Array, breaks: Array) -> Array:
-    """The steps that hold a known break, or that are visible and far steeper than the steps on either side."""
+def _jumps(x: Array, action: Array) -> Array:
+    """The steps that are visible and far steeper than the steps on either side."""
     rise = np.abs(np.diff(action))
     slope = np.pad(rise / np.diff(x), 1, constant_values=np.nan)
     height = np.abs(action[np.isfinite(action)]).max(initial=0.0)
     steep = (slope[1:-1] > 5 * np.fmax(slope[:-2], slope[2:])) & (rise > 0.02 * height)
-    known = np.diff(np.searchsorted(np.sort(breaks), x, side="right")) > 0
-    return np.flatnonzero(steep | known)
+    return np.flatnonzero(steep)
 
 
 def _shade(panel: "Axes", x: Array, marked: Array, label: str) -> None:

@@ -24,14 +24,11 @@ def headless():
 
 
 class Formula(Rule):
-    def __init__(self, action, breaks=()):
-        self.action, self.known = action, breaks
+    def __init__(self, action):
+        self.action = action
 
     def __call__(self, t, x):
         return self.action(x)
-
-    def breaks(self):
-        return np.array(self.known, dtype=float)
 
 
 def solved(control, rule, name="cover"):
@@ -75,7 +72,6 @@ def test_an_infinite_retention_is_shaded_and_named():
     ("rule", "expected"),
     [
         (Formula(lambda x: np.where(x < 2, x, 0.5)), [2]),
-        (Formula(lambda x: x + 0.01 * (x > 3), breaks=[3]), [3]),
         (Formula(lambda x: np.minimum(10 * x, 4)), []),
         (Formula(np.sqrt), []),
     ],

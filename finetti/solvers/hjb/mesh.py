@@ -128,6 +128,7 @@ def first_mesh(model: Model, states: Array) -> Mesh:
     widths = np.full_like(centres, min(model.scale / 2, span / 12))
     if edges:
         widths[len(edges) :] = min(max(model.scale / 2, unit / 3), span / 12)
+        widths[: len(edges)] = np.minimum(widths[0], _layers(model, floats(edges)) / 4)
     return mesh.graded(centres, widths)
 
 
@@ -136,6 +137,13 @@ def _coefficients(model: Model, x: Array) -> Array:
     motion = model.motion(0.0, x, actions)
     parts = (motion.drift, motion.variance, motion.claim_rate, motion.mean_loss, model.running(0.0, x, actions))
     return np.stack([part + 0 * x for part in parts])
+
+
+@np.errstate(all="ignore")
+def _layers(model: Model, edges: Array) -> Array:
+    """The distance within which noise at an end outweighs the drift. Wider cells would not see that layer at all."""
+    drift, variance = _coefficients(model, edges)[:2]
+    return np.where(variance > 0, np.maximum(variance / (2 * np.abs(drift)), 1e-8 * model.scale), math.inf)
 
 
 def _is_regular(model: Model, edge: float) -> bool:
