@@ -128,7 +128,9 @@ def read_curve(model: Model, curve: Curve, states: Array, tolerance: float) -> P
         array.flags.writeable = False
         return array if array.ndim else float(array)
 
-    value, error = np.where(outside, model.payoffs.on_exit, found.value), np.where(outside, 0.0, found.error)
+    deficit = model.payoffs.deficit
+    paid = model.payoffs.on_exit * (deficit is None or model.lower - x > deficit)
+    value, error = np.where(outside, paid, found.value), np.where(outside, 0.0, found.error)
     actions = {name: shaped(found.actions[name]) for name in model.controls}
     for name in model.controls if outside.any() else ():
         edge = model.policy[name](0.0, np.clip(x, model.lower, model.upper))

@@ -27,6 +27,8 @@ class Payoffs:
     horizon: float = math.inf
     floor: float = -math.inf
     floor_growth: float = 0.0
+    deficit: float | None = None
+    """If given, `on_exit` is paid only when a claim leaves the state more than this far below the floor."""
 
     @property
     def is_exit_probability(self) -> bool:

@@ -41,6 +41,7 @@ class Insurer:
         is_ruin = payoffs.is_exit_probability and not payoffs.maximize and math.isfinite(payoffs.floor)
         require(is_ruin, "it needs the ruin objective")
         require(math.isinf(payoffs.horizon), "it needs an infinite horizon")
+        require(payoffs.deficit is None, "it does not give the deficit at ruin")
         require(type(model.process) in (CramerLundberg, DiffusionSurplus), "it needs a built-in surplus process")
         require(set(kinds) <= {ProportionalReinsurance, ExcessOfLoss, RiskyInvestment}, "it needs built-in controls")
         treaties = max(kinds.count(ProportionalReinsurance), kinds.count(ExcessOfLoss))
