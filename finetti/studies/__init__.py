@@ -1,0 +1,7 @@
+"""The questions that a user asks of a problem. Each command is the function of the same name."""
+
+from finetti.studies.comparing import compare
+from finetti.studies.simulating import simulate
+from finetti.studies.solving import STRATEGIES, evaluate, solve
+
+__all__ = ["STRATEGIES", "compare", "evaluate", "simulate", "solve"]
