@@ -1,4 +1,4 @@
-"""Reinsurance priced by the expected-value principle."""
+"""Reinsurance priced by the expected-value principle, and paid for as premiums come: steadily, or by the policy."""
 
 import math
 from dataclasses import replace
@@ -41,17 +41,23 @@ class ProportionalReinsurance(Control):
             raise InputError("needs a process with claims; add claims to it or remove the control")
         if self.loading is not None:
             _check_priced(motion)
-        elif not np.any(motion.premium):
+        elif not (np.any(motion.premium) or np.any(motion.lump_premium)):
             raise InputError("is missing; this process has no premiums to share on original terms", "loading")
         return Range(self.min, self.max, idle=0.0)
 
     def apply(self, motion: Motion, x: Array, action: Array) -> Motion:
+        share = motion.share * (1 - action)
+        if motion.per_policy and motion.claims is not None:
+            price = motion.lump_premium
+            if self.loading is not None:
+                price = (1 + self.loading) * motion.share * motion.claims.moment(1)
+            return replace(motion, lump_premium=motion.lump_premium - action * price, share=share)
         if self.loading is None:
             price = motion.premium
         else:
             claims = motion.claim_flow + (motion.claim_rate * motion.claims.moment(1) if motion.claims else 0.0)
             price = (1 + self.loading) * motion.share * claims
-        return replace(motion, premium=motion.premium - action * price, share=motion.share * (1 - action))
+        return replace(motion, premium=motion.premium - action * price, share=share)
 
     def landmarks(self, motion: Motion, distance: Array) -> list[Array]:
         # The shares at which a likely claim size just fails to ruin.
@@ -83,6 +89,8 @@ class ExcessOfLoss(Control):
         ceded = motion.claims.excess_moment(covered.gross_cap)
         if not np.isinf(motion.cap).all():
             ceded = ceded - motion.claims.excess_moment(motion.gross_cap)
+        if motion.per_policy:
+            return replace(covered, lump_premium=motion.lump_premium - (1 + self.loading) * motion.share * ceded)
         # Grouped as the premium is, so that full cover at the insurer's own loading leaves exactly nothing.
         price = (1 + self.loading) * motion.share * (motion.claim_rate * ceded)
         return replace(covered, premium=motion.premium - price)

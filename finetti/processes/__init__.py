@@ -2,6 +2,14 @@
 
 from finetti.processes.base import Motion, Process
 from finetti.processes.jump_diffusion import JumpDiffusion
-from finetti.processes.surplus import CramerLundberg, DiffusionSurplus
+from finetti.processes.surplus import CramerLundberg, DiffusionSurplus, SparreAndersen, ThinnedPolicies
 
-__all__ = ["CramerLundberg", "DiffusionSurplus", "JumpDiffusion", "Motion", "Process"]
+__all__ = [
+    "CramerLundberg",
+    "DiffusionSurplus",
+    "JumpDiffusion",
+    "Motion",
+    "Process",
+    "SparreAndersen",
+    "ThinnedPolicies",
+]

@@ -38,6 +38,8 @@ class Motion:
     cap: Coefficient = math.inf
     lump_premium: Coefficient = 0.0
     """What comes in at the instant of each claim, before the claim is paid. Claims of size zero then matter."""
+    per_policy: bool = False
+    """Whether premiums come, and cover is paid for, through `lump_premium` rather than at a steady rate."""
     waiting: Law | None = None
     """The law of the time between claims if it is not exponential; `claim_rate` is then one over its mean."""
 
