@@ -12,6 +12,10 @@ from pydantic import Field
 from finetti.arrays import Array, floats
 from finetti.component import Component, NonNegative
 from finetti.errors import InputError
+from finetti.processes.laws.tilting import Tilt, integral
+
+Phases = tuple[Array, Array]
+"""The initial probabilities and the generator of a phase-type law."""
 
 
 class Law(Component):
@@ -42,6 +46,34 @@ class Law(Component):
     def _atoms(self) -> tuple[Array, Array]:
         """The sizes that have a probability of their own, rising, and those probabilities."""
         return np.empty(0), np.empty(0)
+
+    @property
+    @abstractmethod
+    def abscissa(self) -> float:
+        """The supremum of the r at which E[e^(rY)] is finite: zero for a heavy tail."""
+
+    def _phases(self) -> Phases | None:
+        return None
+
+    def _log_survival(self, y: Array) -> Array:
+        """A law with an exponential tail carries this on where the survival function underflows."""
+        return np.log(self._survival(y))
+
+    def _breaks(self) -> Array:
+        """Sizes at which the survival function may have a kink."""
+        return np.empty(0)
+
+    def _expect(self, tilt: Tilt, limit: float, above: float | None) -> float:
+        """The mean of `tilt` at min(Y, limit), given Y > `above` unless that is None."""
+        least = floats([min(above or 0.0, limit)])
+        sure = float(tilt.value(least, 0.0)[0])
+        if least[0] == limit:
+            return sure
+        steps = self.scale_of_sizes * 2.0 ** np.arange(-48, 100 if tilt.rate * self.scale_of_sizes < 1e-9 else 60)
+        edges = np.concatenate([least, least + steps, self._breaks(), limit - steps, [limit]])
+        edges = np.unique(np.clip(edges[np.isfinite(edges)], least, limit))
+        kept = self._log_survival(least)
+        return sure + integral(lambda y: tilt.slope(y, self._log_survival(y) - kept), edges)
 
     def _check(self) -> None:
         if not self._kept > 1e-200:
@@ -122,3 +154,23 @@ class Law(Component):
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         return self._sample(rng, count, self.threshold)
+
+    def phase_type(self) -> Phases | None:
+        """The law as a time to absorption, if it is one. Under a positive threshold it never is: it starts there."""
+        return None if self.threshold else self._phases()
+
+    def mgf(self, r: float, order: int = 0, limit: float = math.inf) -> float:
+        """E[Z^order × e^(rZ)] for Z = min(Y, limit). It may be infinite, and r may be negative."""
+        return self._tilted(Tilt(r, order), limit) + (order == 0)
+
+    def mgf_less_one(self, r: float, limit: float = math.inf) -> float:
+        """E[e^(rZ) − 1], with its relative accuracy at small r."""
+        return self._tilted(Tilt(r, 0), limit)
+
+    def _tilted(self, tilt: Tilt, limit: float) -> float:
+        if not tilt.rate:
+            return float(self.limited_moment(limit, tilt.order)) if tilt.order else 0.0
+        if math.isinf(limit) and tilt.rate >= self.abscissa:
+            return math.inf
+        with np.errstate(all="ignore"):
+            return self._expect(tilt, limit, self.threshold)

@@ -1,5 +1,6 @@
 """Claim laws on finitely many sizes."""
 
+import math
 from abc import abstractmethod
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from finetti.arrays import Array
 from finetti.errors import InputError
 from finetti.processes.laws.amounts import Amounts
 from finetti.processes.laws.base import Law
+from finetti.processes.laws.tilting import Tilt
 
 
 class _Atomic(Law):
@@ -43,6 +45,15 @@ class _Atomic(Law):
 
     def _atoms(self) -> tuple[Array, Array]:
         return self._table
+
+    @property
+    def abscissa(self) -> float:
+        return math.inf
+
+    def _expect(self, tilt: Tilt, limit: float, above: float | None) -> float:
+        sizes, masses = self._table
+        first = 0 if above is None else int(np.searchsorted(sizes, above, side="right"))
+        return float(tilt.value(np.minimum(sizes[first:], limit), np.log(masses[first:] / self._tail[first])).sum())
 
     def _survival(self, y: Array) -> Array:
         return self._tail[np.searchsorted(self._table[0], y, side="right")]

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable
+from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
@@ -111,6 +112,24 @@ class ScipyLaw(Tabulated):
                 "is computed too roughly by SciPy to give its moments; define an accurate _pdf or _sf for it"
             )
         super()._check()
+
+    @cached_property
+    def _decay(self) -> float:
+        """Read from the slope of the log density, as far out as SciPy can give it."""
+        if math.isfinite(self.source.support()[1]):
+            return math.inf
+        if self._table.ends_in_a_power:
+            return 0.0
+        sizes = self.scale_of_sizes * 2.0 ** np.arange(0, 200, 0.5)
+        depths = _quietly(lambda y: -self.source.logpdf(y) - math.log(self.scale_of_sizes))(sizes)
+        known = np.flatnonzero(depths > 0)[-4:]
+        if len(known) < 4:
+            return math.inf
+        slopes = np.diff(depths[known]) / np.diff(sizes[known])
+        # A power beside the exponential moves the slope by one over the size, which matters only nearby.
+        if abs(slopes[-1] / slopes[0] - 1) > 1e-9 + 10 / depths[known[-1]]:
+            return math.inf if slopes[-1] > slopes[0] else 0.0
+        return float(slopes[-1] + (slopes[-1] - slopes[0]))
 
     def _tabulate(self) -> Table:
         source, frozen = self.source, _is_a(self.source, "rv_frozen")

@@ -9,9 +9,10 @@ import numpy as np
 from finetti.arrays import Array
 from finetti.errors import InputError
 from finetti.processes.laws.amounts import Amounts, Probabilities
-from finetti.processes.laws.base import Law
+from finetti.processes.laws.base import Law, Phases
 from finetti.processes.laws.from_scipy import AnyLaw
 from finetti.processes.laws.parametric import Exponential
+from finetti.processes.laws.tilting import Tilt
 
 
 class _Mixed(Law):
@@ -47,12 +48,38 @@ class _Mixed(Law):
         sizes, place = np.unique(np.concatenate([law.atoms[0] for _, law in self._parts]), return_inverse=True)
         return sizes, np.bincount(place, np.concatenate([weight * law.atoms[1] for weight, law in self._parts]))
 
-    def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
+    @property
+    def abscissa(self) -> float:
+        return min(law.abscissa for _, law in self._parts)
+
+    def _phases(self) -> Phases | None:
+        parts = [(weight, *phases) for weight, law in self._parts if (phases := law.phase_type())]
+        if len(parts) < len(self._parts):
+            return None
+        initial = np.concatenate([weight * start for weight, start, _ in parts])
+        generator, first = np.zeros((len(initial), len(initial))), 0
+        for _, start, block in parts:
+            last = first + len(start)
+            generator[first:last, first:last], first = block, last
+        return initial, generator
+
+    def _given(self, above: float | None) -> list[tuple[float, Law, float | None]]:
+        """Given Y > `above`: the probability of each law that remains, the law, and the size that it exceeds."""
         odds = np.array([weight * (1.0 if above is None else law.survival(above)) for weight, law in self._parts])
-        sources, draws = rng.choice(len(odds), count, p=odds / odds.sum()), np.empty(count)
-        for source in np.flatnonzero(odds):
-            law, places = self._parts[source][1], np.flatnonzero(sources == source)
-            least = max((limit for limit in (above, law.threshold) if limit is not None), default=None)
+        return [
+            (chance, law, max((limit for limit in (above, law.threshold) if limit is not None), default=None))
+            for chance, (_, law) in zip((odds / odds.sum()).tolist(), self._parts, strict=True)
+            if chance
+        ]
+
+    def _expect(self, tilt: Tilt, limit: float, above: float | None) -> float:
+        return sum(chance * law._expect(tilt, limit, least) for chance, law, least in self._given(above))
+
+    def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
+        given = self._given(above)
+        sources, draws = rng.choice(len(given), count, p=[chance for chance, _, _ in given]), np.empty(count)
+        for source, (_, law, least) in enumerate(given):
+            places = np.flatnonzero(sources == source)
             draws[places] = law._sample(rng, len(places), least)
         return draws
 

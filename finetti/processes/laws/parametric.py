@@ -10,7 +10,9 @@ from scipy import special
 from finetti.arrays import Array, floats
 from finetti.component import Positive
 from finetti.errors import InputError
-from finetti.processes.laws.base import Law
+from finetti.processes.laws.base import Law, Phases
+
+_MOST_PHASES = 200
 
 
 def _tail_levels(law: Law, rng: np.random.Generator, count: int, above: float | None) -> Array:
@@ -58,9 +60,25 @@ def _gamma_share(shape: float, z: Array, above: bool) -> Array:
     )
 
 
+def _erlang(shape: float, mean: float) -> Phases | None:
+    if shape != (count := round(shape)) or count > _MOST_PHASES:
+        return None
+    return np.eye(count)[0], count / mean * (np.eye(count, k=1) - np.eye(count))
+
+
 class Exponential(_Parametric):
     kind = "exponential"
     mean: Positive
+
+    @property
+    def abscissa(self) -> float:
+        return 1 / self.mean
+
+    def _phases(self) -> Phases | None:
+        return _erlang(1, self.mean)
+
+    def _log_survival(self, y: Array) -> Array:
+        return -y / self.mean
 
     def _whole(self, order: int) -> float:
         return np.float64(self.mean) ** order * math.factorial(order)
@@ -92,6 +110,22 @@ class Gamma(_Parametric):
     def _scale(self) -> float:
         return self.mean / self.shape
 
+    @property
+    def abscissa(self) -> float:
+        return self.shape / self.mean
+
+    def _phases(self) -> Phases | None:
+        return _erlang(self.shape, self.mean)
+
+    def _log_survival(self, y: Array) -> Array:
+        logs = super()._log_survival(y)
+        if (far := logs < -600).any():
+            z = fraction = y[far] / self._scale
+            for k in range(12, 0, -1):  # Legendre's continued fraction, which is quick this far out.
+                fraction = z + 2 * k - 1 - self.shape - k * (k - self.shape) / fraction
+            logs[far] = self.shape * np.log(z) - z - special.gammaln(self.shape) - np.log(fraction)
+        return logs
+
     def _whole(self, order: int) -> float:
         return np.float64(self._scale) ** order * special.poch(self.shape, order)
 
@@ -112,6 +146,16 @@ class Weibull(_Parametric):
     @cached_property
     def _scale(self) -> float:
         return self.mean / special.gamma(1 + 1 / self.shape)
+
+    @property
+    def abscissa(self) -> float:
+        return 1 / self.mean if self.shape == 1 else math.inf if self.shape > 1 else 0.0
+
+    def _phases(self) -> Phases | None:
+        return _erlang(1, self.mean) if self.shape == 1 else None
+
+    def _log_survival(self, y: Array) -> Array:
+        return -self._hazard(y)
 
     def _hazard(self, y: Array) -> Array:
         with np.errstate(over="ignore"):
@@ -139,6 +183,10 @@ class Lognormal(_Parametric):
     def _log_mean(self) -> float:
         return math.log(self.mean) - self.log_sd * self.log_sd / 2
 
+    @property
+    def abscissa(self) -> float:
+        return 0.0
+
     def _score(self, y: Array) -> Array:
         with np.errstate(divide="ignore"):
             return (np.log(y) - self._log_mean) / self.log_sd
@@ -162,6 +210,10 @@ class Lomax(Law):
     kind = "lomax"
     shape: Positive
     scale: Positive
+
+    @property
+    def abscissa(self) -> float:
+        return 0.0
 
     def _ratio(self, y: Array) -> Array:
         return np.minimum(y / self.scale, np.finfo(float).max)

@@ -9,6 +9,7 @@ from finetti.arrays import Array, floats
 from finetti.component import Finite
 from finetti.errors import InputError
 from finetti.processes.laws.amounts import Probabilities
+from finetti.processes.laws.base import Phases
 from finetti.processes.laws.table import Table
 from finetti.processes.laws.tabulated import OCTAVES, Tabulated
 
@@ -47,6 +48,17 @@ class PhaseType(Tabulated):
         """The rate of absorption from each phase. A row that sums to zero but for rounding has none."""
         exits = -floats([math.fsum(row) for row in self.generator])
         return np.where(np.abs(exits) <= -4 * np.finfo(float).eps * np.diag(self.generator), 0.0, exits)
+
+    def _phases(self) -> Phases:
+        """Without the phases that are never reached."""
+        generator, reached = floats(self.generator), self.initial > 0
+        for _ in self.initial:
+            reached |= reached @ (generator > 0)
+        return self.initial[reached] / self.initial.sum(), generator[np.ix_(reached, reached)]
+
+    @cached_property
+    def _decay(self) -> float:
+        return float(-np.linalg.eigvals(self._phases()[1]).real.max())
 
     @cached_property
     def _step(self) -> float:

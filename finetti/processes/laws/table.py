@@ -37,6 +37,14 @@ class Table:
         """The likely error in the integral of the function."""
         self._integrals: dict[tuple[int, bool], Array] = {}
 
+    @property
+    def edges(self) -> Array:
+        return np.append(self._left, self.end)
+
+    @property
+    def ends_in_a_power(self) -> bool:
+        return math.isfinite(self._power)
+
     def _coefficients(self, downward: bool) -> Array:
         """Each piece in powers of the fraction of its width, from its left end or down from its right end."""
         values = self._values[:, ::-1] if downward else self._values

@@ -22,6 +22,53 @@ class Book:
     cap: float
     lump_premium: float
     waiting: Law | None
+    claim_flow: float = 0.0
+    """The retained mean, per unit of time, of claims that are modelled as Brownian. `drift` is net of it."""
+
+    @property
+    def has_losses(self) -> bool:
+        return self.claims is not None and min(self.claim_rate, self.share, self.cap) > 0
+
+    @property
+    def gross_cap(self) -> float:
+        """The claim at which the retained loss stops growing."""
+        return self.cap / self.share if self.share else 0.0
+
+    @property
+    def net_drift(self) -> float:
+        """The expected change per unit of time."""
+        return self.drift + self.claim_rate * (self.lump_premium - self.loss_moment(1))
+
+    @property
+    def loading(self) -> float:
+        """Expected net income over expected net claims, less one; infinite if nothing is retained."""
+        expected = self.claim_flow + self.claim_rate * self.loss_moment(1)
+        if math.isinf(expected):
+            return -1.0
+        return self.net_drift / expected if expected else math.inf
+
+    @property
+    def abscissa(self) -> float:
+        """The supremum of the r at which `loss_mgf` is finite. A cap makes any tail light."""
+        if self.claims is None or not self.has_losses or math.isfinite(self.cap):
+            return math.inf
+        return self.claims.abscissa / self.share
+
+    def loss_moment(self, order: int) -> float:
+        """E[L^order] for the retained loss L = min(share·Y, cap)."""
+        return self.loss_mgf(0.0, order)
+
+    def loss_mgf(self, r: float, order: int = 0) -> float:
+        """E[L^order × e^(rL)], which may be infinite."""
+        if self.claims is None or not self.has_losses:
+            return float(order == 0)
+        return self.share**order * self.claims.mgf(r * self.share, order, self.gross_cap)
+
+    def loss_mgf_less_one(self, r: float) -> float:
+        """E[e^(rL) − 1], with its relative accuracy at small r."""
+        if self.claims is None or not self.has_losses:
+            return 0.0
+        return self.claims.mgf_less_one(r * self.share, self.gross_cap)
 
 
 def book_of(model: Model) -> Book:
@@ -34,4 +81,4 @@ def book_of(model: Model) -> Book:
     motion = model.motion(0.0, x, model.actions(0.0, x))
     numbers = ("drift", "variance", "claim_rate", "share", "cap", "lump_premium")
     values = {name: floats(getattr(motion, name)).item() for name in numbers}
-    return Book(claims=motion.claims, waiting=motion.waiting, **values)
+    return Book(claims=motion.claims, waiting=motion.waiting, claim_flow=values["share"] * motion.claim_flow, **values)
