@@ -13,10 +13,12 @@ from finetti.solvers.simulation.table import Table
 
 _SPREAD = np.arange(4096) * (math.sqrt(5) - 1) / 2 % 1
 """Fractions of the horizon that no seasonal pattern lines up with; any run of them is evenly spread."""
+JUMP = ("share", "cap", "lump_premium")
+"""The coefficients that say what a claim does."""
 
 
 class Coefficients:
-    """Drift, volatility, claim rate, share, cap and running payoff, as functions of time and state alone.
+    """Drift, volatility, claim rate, share, cap, lump and running payoff, as functions of time and state alone.
 
     Those that do not depend on time are tabulated. Where the table has no answer, the model itself is asked.
     """
@@ -59,6 +61,7 @@ class Coefficients:
                 "claim_rate": motion.claim_rate,
                 "share": motion.share,
                 "cap": motion.cap,
+                "lump_premium": motion.lump_premium,
                 "running": self.model.running(t, x, actions),
             }
         return {name: np.broadcast_to(values, x.shape) for name, values in found.items()}
@@ -94,8 +97,9 @@ class Coefficients:
 
     def riskless(self, t: Array, x: Array) -> Array:
         """Where neither noise nor a claim can move the state."""
-        volatility, rate, share, cap = self.read(t, x, "volatility", "claim_rate", "share", "cap")
-        return np.broadcast_to((volatility == 0) & ((rate == 0) | (share == 0) | (cap == 0)), x.shape)
+        volatility, rate, share, cap, lump = self.read(t, x, "volatility", "claim_rate", *JUMP)
+        still = (rate == 0) | (((share == 0) | (cap == 0)) & (lump == 0))
+        return np.broadcast_to((volatility == 0) & still, x.shape)
 
 
 def _valid(name: str, values: Array) -> Array:

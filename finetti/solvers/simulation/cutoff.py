@@ -8,6 +8,7 @@ import numpy as np
 from finetti import progress
 from finetti.arrays import Array
 from finetti.errors import UnsolvableError
+from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.simulation.coefficients import Coefficients
 from finetti.solvers.simulation.paths import Limits, Outcome, Walker
@@ -40,19 +41,29 @@ class Cutoff(ABC):
         return 0.0
 
 
-def choose_cutoff(solved: Solution, paths: int, seed: int) -> Cutoff:
-    payoffs = solved._model.payoffs
+def choose_cutoff(model: Model, solved: Solution | None, paths: int, seed: int) -> Cutoff:
+    payoffs = model.payoffs
     if math.isfinite(payoffs.horizon):
-        return AtHorizon(solved, payoffs.horizon)
-    if payoffs.is_exit_probability:
+        cutoff = AtHorizon(model, payoffs.horizon)
+        return AtHorizonOrSafeLevel(solved, paths) if solved and _is_long(cutoff.walker, paths) else cutoff
+    if solved and payoffs.is_exit_probability:
         return AtSafeLevel(solved, paths)
     if payoffs.discount:
-        return WhenDiscounted(solved, paths, seed)
+        return WhenDiscounted(model, paths, seed)
     raise UnsolvableError("payoffs that run for ever cannot be simulated without a discount; give one, or a horizon")
 
 
-def _coefficients(solved: Solution, horizon: float) -> Coefficients:
-    coefficients = Coefficients(solved._model, horizon)
+def _is_long(walker: Walker, paths: int) -> bool:
+    """Whether a horizon holds so many claims that it pays to ask the solver where paths are safe."""
+    model = walker.model
+    if not walker.leaps or model.claims is None or model.payoffs.deficit is not None:
+        return False
+    claims = walker.coefficients.constants["claim_rate"] * float(model.claims.survival(0.0)) * model.payoffs.horizon
+    return claims > 500 and claims * paths > _STEPS_IN_ALL / 2
+
+
+def _coefficients(model: Model, horizon: float) -> Coefficients:
+    coefficients = Coefficients(model, horizon)
     coefficients.check_start()
     return coefficients
 
@@ -60,8 +71,8 @@ def _coefficients(solved: Solution, horizon: float) -> Coefficients:
 class AtHorizon(Cutoff):
     """The problem's own horizon, which leaves no bias."""
 
-    def __init__(self, solved: Solution, horizon: float) -> None:
-        self.walker = Walker(_coefficients(solved, horizon), horizon)
+    def __init__(self, model: Model, horizon: float) -> None:
+        self.walker = Walker(_coefficients(model, horizon), horizon)
         self.limits = Limits(horizon, math.inf, _STEPS_TO_HORIZON)
 
     def values(self, outcome: Outcome) -> Array:
@@ -87,9 +98,9 @@ class WhenDiscounted(AtHorizon):
 
     advice = "Most of the error is the payoff left when the paths were stopped: it fades slowly under this discount."
 
-    def __init__(self, solved: Solution, paths: int, seed: int) -> None:
+    def __init__(self, model: Model, paths: int, seed: int) -> None:
         for lifetimes in (9, 14, 22, 36, 60, 100):
-            super().__init__(solved, lifetimes / solved._model.payoffs.discount)
+            super().__init__(model, lifetimes / model.payoffs.discount)
             rng, count = next(blocks(seed, Stream.PILOT, _PILOT_PATHS))
             outcome, pilot = self.walker.walk(rng, count, self.limits), Tally()
             pilot.add(self.values(outcome))
@@ -128,10 +139,10 @@ class AtSafeLevel(Cutoff):
 
     def __init__(self, solved: Solution, paths: int) -> None:
         model, chance = solved._model, min(max(solved.value, 0.0), 1.0)
-        coefficients = _coefficients(solved, math.inf)
+        coefficients = _coefficients(model, model.payoffs.horizon)
         if coefficients.timed:
             raise UnsolvableError("ultimate ruin cannot be simulated when the motion varies with time; give a horizon")
-        self.walker = Walker(coefficients, math.inf)
+        self.walker = Walker(coefficients, model.payoffs.horizon)
         aim = _NEGLIGIBLE * math.sqrt(max(chance * (1 - chance), 1 / paths) / paths)
         # However safe the solver finds the start, the paths must get well away from it to be a witness.
         nearest = 1.25 * (model.start - model.lower) + 4 * model.scale
@@ -144,7 +155,9 @@ class AtSafeLevel(Cutoff):
             self._chances = np.clip(found.value, 0, 1)
             # The most that is left at each level or above it.
             self._bounds = np.maximum.accumulate(np.minimum(found.value + found.error, 1)[::-1])[::-1]
-            safe = self._levels[(self._bounds <= aim) & (self._levels >= model.lower + 0.999 * nearest)]
+            # A solver that itself simulates cannot vouch for less than its own error.
+            small = self._bounds <= aim + 2 * min(found.error[-1], 10 * aim)
+            safe = self._levels[small & (self._levels >= model.lower + 0.999 * nearest)]
             if safe.size or chance == 1:
                 break
         level = safe[0] if safe.size else math.inf if chance == 1 else self._levels[-1]
@@ -156,3 +169,14 @@ class AtSafeLevel(Cutoff):
     def bias(self, outcome: Outcome) -> float:
         below = np.searchsorted(self._levels, outcome.state[~np.isnan(outcome.state)], side="right") - 1
         return float(self._bounds[np.maximum(below, 0)].sum())
+
+
+class AtHorizonOrSafeLevel(AtSafeLevel):
+    """A long horizon. The chance of ruin in the whole of it bounds that in the rest, so stopped paths get no credit."""
+
+    def __init__(self, solved: Solution, paths: int) -> None:
+        super().__init__(solved, paths)
+        self.limits = Limits(solved._model.payoffs.horizon, self.limits.level, _STEPS_TO_HORIZON)
+
+    def values(self, outcome: Outcome) -> Array:
+        return outcome.payoff

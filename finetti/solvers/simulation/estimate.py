@@ -6,6 +6,7 @@ import numpy as np
 
 from finetti import progress
 from finetti.errors import UnsolvableError
+from finetti.model import Model
 from finetti.results import Simulation, Solution
 from finetti.solvers.simulation.cutoff import Cutoff, choose_cutoff
 from finetti.solvers.simulation.paths import Walker
@@ -17,11 +18,17 @@ _TASK = "Simulating"
 
 def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
     """Run the solution's policy on random paths. The result depends on the seed alone."""
-    model, payoffs = solved._model, solved._model.payoffs
+    return simulate_model(solved._model, paths, seed, solved)
+
+
+def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None = None) -> Simulation:
+    """Only ultimate ruin needs the solution, to tell where paths are safe."""
+    payoffs = model.payoffs
     if model.start < model.lower:
-        return Simulation(payoffs.on_exit, 0.0, 0.0, paths, seed, payoffs.label)
+        paid = payoffs.deficit is None or model.lower - model.start > payoffs.deficit
+        return Simulation(payoffs.on_exit * paid, 0.0, 0.0, paths, seed, payoffs.label)
     progress.report(_TASK, 0.0)
-    cutoff = choose_cutoff(solved, paths, seed)
+    cutoff = choose_cutoff(model, solved, paths, seed)
     walker = cutoff.walker
     if (certain := _certain_value(walker)) is not None:
         progress.report(_TASK, 1.0)
@@ -32,7 +39,7 @@ def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
     for rng, count in blocks(seed, Stream.MAIN, paths):
         outcome = walker.walk(rng, count, cutoff.limits)
         tally.add(cutoff.values(outcome)[0])
-        left_out += cutoff.bias(outcome) / paths
+        left_out += (cutoff.bias(outcome) + outcome.overlooked) / paths
         progress.report(_TASK, share * tally.count / paths)
     stepping = 0.0 if walker.sizes.exact else _stepping_bias(cutoff, paths, seed, share) + TABLE_ERROR * abs(tally.mean)
 
@@ -56,15 +63,16 @@ def _certain_value(walker: Walker) -> float | None:
     if coefficients.timed:
         return None
     if any(end.noisy and end.position == model.start for end in walker.stepper.ends):
-        return model.payoffs.on_exit
+        return model.payoffs.on_exit * (model.payoffs.deficit is None)
     if not model.payoffs.is_exit_probability:
         return None
     # A path that cannot fall at the start, or anywhere above it, never does.
     x = np.append(model.start, coefficients.mesh.nodes[coefficients.mesh.nodes > model.start])
     found = coefficients.evaluate(0.0, x)
-    harmless = (found["claim_rate"] == 0) | (found["share"] == 0) | (found["cap"] == 0)
+    worst_loss = np.where(found["share"] == 0, 0.0, found["cap"])
+    harmless = (found["claim_rate"] == 0) | (found["lump_premium"] >= worst_loss)
     safe = harmless & (found["volatility"] == 0) & (found["drift"] >= 0)
-    return 0.0 if safe.all() or (safe[0] and found["drift"][0] == 0) else None
+    return 0.0 if safe.all() or (safe[0] and found["drift"][0] == found["lump_premium"][0] == 0) else None
 
 
 def _stepping_bias(cutoff: Cutoff, paths: int, seed: int, done: float) -> float:

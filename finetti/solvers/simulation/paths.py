@@ -7,16 +7,15 @@ import numpy as np
 
 from finetti.arrays import Array
 from finetti.errors import UnsolvableError
-from finetti.solvers.simulation.coefficients import Coefficients
+from finetti.solvers.simulation.coefficients import JUMP, Coefficients
+from finetti.solvers.simulation.leaps import OVERLOOKED, Leaper
 from finetti.solvers.simulation.step_size import StepSizes
 from finetti.solvers.simulation.stepping import ROUNDING, Stepper
 
 _OVERHEAD = 1000
 """What one pass of the loop costs, in steps of one path."""
-_BATCH = 2**16
-"""The claims drawn at once where the motion is constant."""
 _CHEAPNESS = 5
-"""How many of those cost as much as one general step."""
+"""How many claims under constant coefficients cost as much as one general step."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +39,8 @@ class Outcome:
     """The absolute running payoff of all paths together, in each quarter of the time limit."""
     exhausted: bool = False
     """Whether the steps ran out."""
+    overlooked: float = 0.0
+    """The most chance of ruin, summed over the paths, in stretches that were passed over."""
 
 
 class Walker:
@@ -48,11 +49,15 @@ class Walker:
     def __init__(self, coefficients: Coefficients, horizon: float) -> None:
         self.coefficients, self.model = coefficients, coefficients.model
         self.stepper, self.sizes = Stepper(coefficients), StepSizes(coefficients, horizon)
+        self.waiting, payoffs = self.model.uncontrolled.waiting, self.model.payoffs
+        steady = self.sizes.exact and coefficients.constants.keys() >= set(JUMP)
+        self.leaps = steady and payoffs.is_exit_probability and math.isfinite(self.model.lower)
+        """Whether many claims can be taken at a time."""
 
     def walk(self, rng: np.random.Generator, count: int, limits: Limits, twins: bool = False) -> Outcome:
         shape = (1 + twins, count)
         outcome = Outcome(np.zeros(shape), np.full(shape, np.nan), np.zeros(4))
-        if math.isinf(limits.time) and self.sizes.exact and {"share", "cap"} <= self.coefficients.constants.keys():
+        if self.leaps:
             self._leap(rng, limits, outcome)
         else:
             with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused by name.
@@ -63,12 +68,15 @@ class Walker:
         payoffs, shape = self.model.payoffs, outcome.payoff.shape
         path, t = np.arange(shape[1]), np.zeros(shape[1])
         x, gain, live = np.full(shape, float(self.model.start)), np.zeros(shape), np.ones(shape, bool)
+        clock = np.zeros(shape[1]) if self.waiting is None else self.waiting.sample(rng, shape[1])
         budget, passes = limits.steps * shape[1], 0
         while path.size:
             budget, passes = budget - path.size - _OVERHEAD, passes + 1
             outcome.exhausted = budget < 0
-            t, left = self._advance(rng, t, x, gain, live, limits, outcome.quarters)
-            cut = (x >= limits.level) | (t >= limits.time) | outcome.exhausted
+            t, left, paid, fresh = self._advance(rng, t, x, gain, live, clock, limits, outcome.quarters)
+            # A solver's values hold only where the wait for a claim starts afresh.
+            fresh |= outcome.exhausted and (math.isfinite(limits.time) or budget < -limits.steps * shape[1])
+            cut = (((x >= limits.level) | outcome.exhausted) & fresh) | (t >= limits.time)
             if not math.isfinite(x.sum()):
                 raise UnsolvableError("the simulated state grew without bound; check the drift, or bound the actions")
             done = left | cut
@@ -78,24 +86,41 @@ class Walker:
             if not i.size:
                 continue
             exits = left[row, i]
-            outcome.payoff[row, path[i]] = gain[row, i] + exits * payoffs.on_exit * np.exp(-payoffs.discount * t[i])
+            outcome.payoff[row, path[i]] = gain[row, i] + paid[row, i] * payoffs.on_exit * np.exp(
+                -payoffs.discount * t[i]
+            )
             outcome.state[row, path[i]] = np.where(cut[row, i] & ~exits, x[row, i], np.nan)
             live[row, i] = False
             going = live.any(axis=0)
             if 16 * np.count_nonzero(going) <= 15 * going.size:  # Dropping a few costs more than carrying them.
-                path, t = path[going], t[going]
+                path, t, clock = path[going], t[going], clock[going]
                 x, gain, live = (array.compress(going, axis=1) for array in (x, gain, live))
 
     def _advance(
-        self, rng: np.random.Generator, t: Array, x: Array, gain: Array, live: Array, limits: Limits, quarters: Array
-    ) -> tuple[Array, Array]:
-        """Move `x` and `gain` on to the next event. Returns its time, and which paths left the domain."""
+        self,
+        rng: np.random.Generator,
+        t: Array,
+        x: Array,
+        gain: Array,
+        live: Array,
+        clock: Array,
+        limits: Limits,
+        quarters: Array,
+    ) -> tuple[Array, Array, Array, Array]:
+        """Move `x`, `gain` and the `clock`, which is the time to the next renewal, on to the next event.
+
+        Returns its time, which paths left the domain, which of those are paid, and which start a wait afresh.
+        """
         stepper, claims, twins = self.stepper, self.model.claims, len(x) == 2
         if twins:  # One that has ended shadows the other, so as not to hold back its steps.
             x[:] = np.where(live, x, x[::-1])
         step, rate = self.sizes.at(x)
         dt = np.minimum(step, limits.time - t)
-        if claims is not None:
+        if self.waiting is not None:
+            due, dt = clock <= dt + ROUNDING * t, np.minimum(clock, dt)
+            clock -= dt
+            clock[due] = self.waiting.sample(rng, int(np.count_nonzero(due)))
+        elif claims is not None:
             with np.errstate(divide="ignore"):
                 wait = rng.standard_exponential(t.size) / rate
             due, dt = wait < dt, np.minimum(wait, dt)
@@ -111,15 +136,17 @@ class Walker:
             gain[1] += paid * ~left[1]
             left[1] |= crossed
         t = np.where(dt >= limits.time - t, limits.time, t + dt) if math.isfinite(limits.time) else t + dt
+        owed = left & (self.model.payoffs.deficit is None)
         if claims is not None:
             i = slice(None) if due.all() else np.flatnonzero(due)
             sizes = claims.sample(rng, int(np.count_nonzero(due)))
             chance = rng.random(sizes.size) if isinstance(rate, np.ndarray) else None
-            for states, gone in zip(x, left, strict=True):
-                real = sizes if chance is None else sizes * self._thin(t[i], states[i], np.asarray(rate)[i], chance)
-                states[i], fell = stepper.claim(t[i], states[i], real)
+            for states, gone, pays in zip(x, left, owed, strict=True):
+                real = chance is None or self._thin(t[i], states[i], np.asarray(rate)[i], chance)
+                states[i], fell, deep = stepper.claim(t[i], states[i], sizes, real)
+                pays[i] |= deep & ~gone[i]
                 gone[i] |= fell
-        return t, left
+        return t, left, owed, np.ones(t.size, bool) if self.waiting is None else due
 
     def _thin(self, t: Array, x: Array, bound: Array, chance: Array) -> Array:
         """Which of the claims proposed at the rate `bound` take place."""
@@ -134,46 +161,19 @@ class Walker:
         return (self.coefficients.read(t, x, "drift")[0] == 0) & self.coefficients.riskless(t, x)
 
     def _leap(self, rng: np.random.Generator, limits: Limits, outcome: Outcome) -> None:
-        """Ultimate ruin under constant coefficients: a random walk from claim to claim, many claims at a time."""
-        model, constants = self.model, self.coefficients.constants
-        drift, volatility, rate = constants["drift"], constants["volatility"], constants["claim_rate"]
+        model, leaper = self.model, Leaper(self.model, self.coefficients.constants)
         path = np.arange(outcome.payoff.size)
-        x = np.full(path.size, model.start - model.lower)
-        budget, slack = _CHEAPNESS * limits.steps * path.size, ROUNDING * (abs(model.lower) + x[0] + model.scale)
+        x, left = np.full(path.size, model.start - model.lower), np.full(path.size, limits.time)
+        budget = _CHEAPNESS * limits.steps * path.size
         while path.size:
-            shape = (min(max(_BATCH // path.size, 4), 1024), path.size)
-            budget -= math.prod(shape) + _CHEAPNESS * _OVERHEAD
+            rows = leaper.rows(path.size, float(left.max()))
+            budget -= rows * path.size + _CHEAPNESS * _OVERHEAD
             outcome.exhausted = budget < 0
-            losses: Array | float = 0.0
-            if model.claims is not None and rate:
-                waits = rng.standard_exponential(shape) / rate
-                sizes = model.claims.sample(rng, waits.size).reshape(shape)
-                losses = np.minimum(constants["share"] * sizes, constants["cap"])
-            else:  # Any times will do; these are long enough to get somewhere.
-                distance = x + model.scale
-                waits = np.broadcast_to(distance**2 / (abs(drift) * distance + volatility**2), shape)
-            moves = drift * waits
-            if volatility:
-                moves += volatility * np.sqrt(waits) * rng.standard_normal(shape)
-            after = _running_total(x, moves - losses)
-            ruined = after.min(axis=0) < -slack
-            if volatility:
-                arrival = after + losses
-                spread = volatility**2 / 2 * waits * rng.standard_exponential(shape)
-                ruined |= ((arrival - moves) * arrival < spread).any(axis=0)
-            x = after[-1]
-            cut = ~ruined & ((x >= limits.level - model.lower) | outcome.exhausted)
-            outcome.payoff[0, path[ruined]] = model.payoffs.on_exit
+            outcome.overlooked += OVERLOOKED * rows * path.size * leaper.claim_free / (1 - leaper.claim_free)
+            x, left, ruined, paid = leaper.leap(rng, x, left, rows)
+            over = ruined | (left < 0)
+            cut = ~over & ((x >= limits.level - model.lower) | outcome.exhausted)
+            outcome.payoff[0, path[paid]] = model.payoffs.on_exit
             outcome.state[0, path[cut]] = model.lower + x[cut]
-            going = ~(ruined | cut)
-            path, x = path[going], x[going]
-
-
-def _running_total(start: Array, terms: Array) -> Array:
-    """Sums down the columns, in place. Adding whole rows is several times as fast as cumsum when they are long."""
-    terms[0] += start
-    if terms.shape[1] < 512:
-        return np.cumsum(terms, axis=0, out=terms)
-    for row in range(1, len(terms)):
-        terms[row] += terms[row - 1]
-    return terms
+            going = ~(over | cut)
+            path, x, left = path[going], x[going], left[going]

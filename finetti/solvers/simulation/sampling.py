@@ -18,13 +18,14 @@ class Stream(IntEnum):
     MAIN = 0
     TWINS = 1
     PILOT = 2
+    SOLVER = 3
 
 
-def blocks(seed: int, stream: Stream, paths: int) -> Iterator[tuple[np.random.Generator, int]]:
+def blocks(seed: int, stream: Stream, paths: int, size: int = BLOCK) -> Iterator[tuple[np.random.Generator, int]]:
     """Each block's generator and number of paths. No block depends on another, so they may run in any order."""
-    for index, first in enumerate(range(0, paths, BLOCK)):
+    for index, first in enumerate(range(0, paths, size)):
         seeds = np.random.SeedSequence(seed, spawn_key=(int(stream), index))
-        yield np.random.Generator(np.random.PCG64(seeds)), min(BLOCK, paths - first)
+        yield np.random.Generator(np.random.PCG64(seeds)), min(size, paths - first)
 
 
 @dataclass

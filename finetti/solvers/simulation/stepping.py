@@ -6,11 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from finetti.arrays import Array
+from finetti.model import Model
 from finetti.processes.base import Coefficient
-from finetti.solvers.simulation.coefficients import Coefficients
+from finetti.solvers.simulation.coefficients import JUMP, Coefficients
 
 ROUNDING = 1e-12
 """A fall below the floor by this share of the amounts involved is a landing on it."""
+
+
+def pays_on_exit(model: Model, depth: Array, slack: Coefficient) -> Array:
+    """Whether a claim that leaves the state this far below the floor is paid for."""
+    return depth > (model.payoffs.deficit or 0.0) + slack
 
 
 @dataclass(frozen=True)
@@ -131,13 +137,16 @@ class Stepper:
         rising = 1 / 2 - z * (1 / 3 - z * (1 / 8 - z / 30))
         return np.exp(-discount * t) * dt * (first * whole + (last - first) * rising)
 
-    def claim(self, t: Array, x: Array, sizes: Array) -> tuple[Array, Array]:
-        """The states after claims of these gross sizes, and which paths fell out of the domain."""
-        share, cap = self.read(t, x, "share", "cap")
-        y, lower = x - np.minimum(share * sizes, cap), self.model.lower
-        if (fell := y < lower).any():
-            i = np.flatnonzero(fell)
-            amounts = np.abs(self.model.own_state(t[i], x[i])) + abs(lower) + self.model.scale
-            fell[i] = y[i] < lower - ROUNDING * amounts
+    def claim(self, t: Array, x: Array, sizes: Array, real: Array | bool) -> tuple[Array, Array, Array]:
+        """The states after the `real` claims of these gross sizes, which paths fell out, and which are paid."""
+        share, cap, lump = self.read(t, x, *JUMP)
+        y, lower = x + real * (lump - np.minimum(share * sizes, cap)), self.model.lower
+        fell, paid = y < lower, np.zeros(x.shape, bool)
+        if (i := np.flatnonzero(fell)).size:
+            slack = ROUNDING * (np.abs(self.model.own_state(t[i], x[i])) + abs(lower) + self.model.scale)
+            fell[i], paid[i] = y[i] < lower - slack, pays_on_exit(self.model, lower - y[i], slack)
             y[i] = np.where(fell[i], x[i], lower)
-        return y, fell
+        if math.isfinite(self.model.upper):  # A lump can carry the state out at the top.
+            over = y > self.model.upper
+            y, fell, paid = np.where(over, x, y), fell | over, paid | over
+        return y, fell, paid
