@@ -12,6 +12,7 @@ from pydantic import Field
 from finetti.arrays import Array, floats
 from finetti.component import Component, NonNegative
 from finetti.errors import InputError
+from finetti.processes.laws.table import OCTAVES, Table
 from finetti.processes.laws.tilting import Tilt, integral
 
 Phases = tuple[Array, Array]
@@ -59,6 +60,15 @@ class Law(Component):
         """A law with an exponential tail carries this on where the survival function underflows."""
         return np.log(self._survival(y))
 
+    def _continuous_survival(self, y: Array) -> Array:
+        """The probability of a size above `y` that is not an atom."""
+        return self._survival(y)
+
+    def _pieces(self) -> Array:
+        """Sizes between which `_continuous_survival` is as good as a polynomial of degree 12."""
+        with np.errstate(all="ignore"):
+            return Table(self._survival, np.append(0.0, self.scale_of_sizes * OCTAVES), budget=3000).edges
+
     def _breaks(self) -> Array:
         """Sizes at which the survival function may have a kink."""
         return np.empty(0)
@@ -93,6 +103,16 @@ class Law(Component):
         """P(Y > size)."""
         y = floats(size)
         return np.where(np.isinf(y) | (y < 0), y < 0, self._from_threshold(self._survival, y) / self._kept)
+
+    def continuous_survival(self, size: Array) -> Array:
+        """`survival` without the atoms, at finite sizes that are not negative."""
+        return self._from_threshold(self._continuous_survival, size) / self._kept
+
+    @cached_property
+    def pieces(self) -> Array:
+        """Rising sizes from zero, between which `continuous_survival` is smooth. Empty if there are only atoms."""
+        edges = self._pieces()
+        return np.union1d(0.0, np.maximum(edges, self.threshold or 0.0)) if edges.size else edges
 
     @cached_property
     def _moments(self) -> dict[int, float]:

@@ -58,6 +58,12 @@ class _Atomic(Law):
     def _survival(self, y: Array) -> Array:
         return self._tail[np.searchsorted(self._table[0], y, side="right")]
 
+    def _continuous_survival(self, y: Array) -> Array:
+        return np.zeros_like(y)
+
+    def _pieces(self) -> Array:
+        return np.empty(0)
+
     def _locate(self, y: Array) -> tuple[Array, Array]:
         """Limits cut to the largest size, and the layer that holds each."""
         sizes = self._table[0]

@@ -15,8 +15,8 @@ from finetti.errors import InputError
 from finetti.processes.laws.base import Law
 from finetti.processes.laws.discrete import Discrete
 from finetti.processes.laws.parametric import Exponential, Gamma, Lognormal, Lomax, Weibull
-from finetti.processes.laws.table import Function, Table
-from finetti.processes.laws.tabulated import OCTAVES, Tabulated
+from finetti.processes.laws.table import OCTAVES, Function, Table
+from finetti.processes.laws.tabulated import Tabulated
 
 _BUILT_IN: dict[str, Callable[..., Law]] = {
     "expon": lambda scale: Exponential(mean=scale),

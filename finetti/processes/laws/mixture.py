@@ -38,6 +38,12 @@ class _Mixed(Law):
     def _survival(self, y: Array) -> Array:
         return np.minimum(self._average(lambda law: law.survival(y)), 1.0)
 
+    def _continuous_survival(self, y: Array) -> Array:
+        return self._average(lambda law: law.continuous_survival(y))
+
+    def _pieces(self) -> Array:
+        return np.concatenate([law.pieces for _, law in self._parts])
+
     def _limited(self, y: Array, order: int) -> Array:
         return self._average(lambda law: law.limited_moment(y, order))
 

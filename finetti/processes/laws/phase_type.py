@@ -10,8 +10,8 @@ from finetti.component import Finite
 from finetti.errors import InputError
 from finetti.processes.laws.amounts import Probabilities
 from finetti.processes.laws.base import Phases
-from finetti.processes.laws.table import Table
-from finetti.processes.laws.tabulated import OCTAVES, Tabulated
+from finetti.processes.laws.table import OCTAVES, Table
+from finetti.processes.laws.tabulated import Tabulated
 
 _TERMS = 24
 """Of the exponential series over one step, in which the chain expects at most one move."""

@@ -18,6 +18,9 @@ _VANISHED = 1e-290
 _CHUNK = 16_384
 """Points evaluated at once: few enough to stay in the cache."""
 
+OCTAVES = 2.0 ** np.concatenate([np.arange(-100, -12, 4), np.arange(-12, 12), np.arange(12, 301, 4)])
+"""The first edges of a table, in typical sizes. By the last, a heavy tail has settled into its power."""
+
 Function = Callable[[Array], Array]
 
 

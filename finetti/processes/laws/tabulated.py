@@ -9,9 +9,6 @@ from finetti.arrays import Array, floats
 from finetti.processes.laws.base import Law
 from finetti.processes.laws.table import Table
 
-OCTAVES = 2.0 ** np.concatenate([np.arange(-100, -12, 4), np.arange(-12, 12), np.arange(12, 301, 4)])
-"""The first edges of a table, in typical sizes. By the last, a heavy tail has settled into its power."""
-
 
 class Tabulated(Law):
     @abstractmethod
@@ -30,6 +27,9 @@ class Tabulated(Law):
     @property
     def abscissa(self) -> float:
         return self._decay
+
+    def _pieces(self) -> Array:
+        return self._table.edges
 
     def _breaks(self) -> Array:
         return self._table.edges

@@ -1,0 +1,105 @@
+"""The tail of a retained loss as weights on a lattice, which integrate smooth functions as the tail itself does."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+
+from finetti.arrays import Array, floats
+from finetti.processes.laws import Law
+
+ORDER = 8
+STENCIL = np.arange(ORDER) - (ORDER // 2 - 1)
+"""The nodes that serve the cell from node 0 to node 1."""
+
+
+def _lagrange(node: int) -> Array:
+    others = STENCIL[node != STENCIL]
+    return floats(polynomial.polyfromroots(others - 0.5)) / np.prod(node - others)
+
+
+_LAGRANGE = np.column_stack([_lagrange(node) for node in STENCIL])
+"""Each node's polynomial, in powers of the distance from the middle of the cell."""
+_FINE_RULE, _QUICK_RULE = legendre.leggauss(10), legendre.leggauss(5)
+
+
+def interpolate(values: Array, places: Array) -> Array:
+    """Between the values at the whole numbers."""
+    cells = np.floor(places).astype(int)
+    weights = polynomial.polyvander(places - cells - 0.5, ORDER - 1) @ _LAGRANGE
+    return (weights * values[cells[..., None] + STENCIL]).sum(axis=-1)
+
+
+@dataclass(frozen=True, eq=False)
+class Tail:
+    """The function weight × P(min(share·Y, cap) > shift + x) of x ≥ 0, for Y of the given law."""
+
+    law: Law
+    weight: float
+    share: float = 1.0
+    cap: float = math.inf
+    shift: float = 0.0
+
+    def beyond(self, x: Array | float) -> Array:
+        """The integral from `x` on."""
+        limit = floats(self.cap / self.share)
+        size = np.minimum((x + self.shift) / self.share, limit)
+        layer = self.law.primitive(limit) - self.law.primitive(size)
+        if math.isfinite(limit) and self.law.limited_moment(limit) < self.law.excess_moment(limit):
+            layer = self.law.limited_moment(limit) - self.law.limited_moment(size)  # This cancels less.
+        return self.weight * self.share * np.maximum(layer, 0.0)
+
+    def lattice(self, step: float, cells: int) -> Array:
+        """Weights for the tail up to cells × step, at the nodes from STENCIL[0] on."""
+        end = min(max(self.cap - self.shift, 0.0) / step, cells)
+        moments = self._atomic_moments(step, cells, end) + self._continuous_moments(step, cells, end)
+        weights = np.zeros(cells + ORDER - 1)
+        for node, row in enumerate(_LAGRANGE.T @ moments):
+            weights[node : node + cells] += row
+        return self.weight * step * weights
+
+    def _places(self, sizes: Array, step: float, end: float) -> Array:
+        """Claim sizes in steps of the lattice."""
+        return np.clip(self.share * sizes - self.shift, 0.0, end * step) / step
+
+    def _atomic_moments(self, step: float, cells: int, end: float) -> Array:
+        """Each cell's moments about its middle. An atom covers the cells below it, and a part of its own."""
+        moments, (sizes, masses) = np.zeros((ORDER, cells)), self.law.atoms
+        if not sizes.size:
+            return moments
+        places = self._places(sizes, step, end)
+        firsts = np.append(np.searchsorted(places, np.arange(cells)), len(places))
+        held = np.flatnonzero(np.diff(firsts))
+        fractions = places - np.repeat(held, np.diff(firsts)[held])
+        own = np.zeros(cells, np.longdouble)
+        own[held] = np.add.reduceat(masses, firsts[held])
+        above = np.append(np.cumsum(own[:0:-1])[::-1], 0.0).astype(float)
+        # (f − ½)^n − (−½)^n by a recurrence, which keeps its accuracy for an atom far smaller than the step.
+        first = masses * fractions
+        term, offsets = first.copy(), fractions - 0.5
+        for n in range(1, ORDER + 1):
+            moments[n - 1] = above * (0.5**n - (-0.5) ** n) / n
+            moments[n - 1, held] += np.add.reduceat(term, firsts[held]) / n
+            term *= offsets
+            term += (-0.5) ** n * first
+        return moments
+
+    def _continuous_moments(self, step: float, cells: int, end: float) -> Array:
+        moments = np.zeros((ORDER, cells))
+        if not self.law.pieces.size:
+            return moments
+        pieces = np.union1d(self._places(self.law.pieces, step, end), [0.0, end])
+        edges = np.union1d(pieces, np.arange(math.ceil(end)))
+        lefts, widths = edges[:-1], np.diff(edges)
+        narrow = 32 * widths < np.diff(pieces)[np.searchsorted(pieces, lefts, side="right") - 1]
+        for chosen, (nodes, weights) in ((narrow, _QUICK_RULE), (~narrow, _FINE_RULE)):
+            left, half = lefts[chosen], widths[chosen] / 2
+            cell = np.minimum(left.astype(int), cells - 1)
+            places = left + np.outer(1 + nodes, half)
+            terms = self.law.continuous_survival((places * step + self.shift) / self.share) * half
+            places -= cell + 0.5
+            for row in moments:
+                row += np.bincount(cell, weights @ terms, cells)
+                terms *= places
+        return moments
