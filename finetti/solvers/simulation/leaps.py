@@ -27,7 +27,7 @@ class Leaper:
         self.waiting, self.claim_free = model.uncontrolled.waiting, 0.0
         countable = self.waiting is None and (self.lump >= 0 or model.payoffs.deficit is None)
         if countable and self.claims is not None and 0 < (hit := float(self.claims.survival(0.0))) < 0.75:
-            self.claims, self.claim_free = self.claims.replace(threshold=0.0), 1 - hit
+            self.claim_free = 1 - hit
 
     def rows(self, paths: int, time_left: float) -> int:
         """How many claims of each path to draw at once."""
@@ -76,7 +76,8 @@ class Leaper:
             waits = rng.standard_gamma(lumps + 1) / self.rate
         else:
             waits = rng.standard_exponential(shape) / (self.rate * (1 - self.claim_free))
-        losses = self.share * self.claims.sample(rng, count).reshape(shape)
+        sizes = self.claims._sample(rng, count, 0.0) if self.claim_free else self.claims.sample(rng, count)
+        losses = self.share * sizes.reshape(shape)
         if math.isfinite(self.cap):
             np.minimum(losses, self.cap, out=losses)
         return waits, lumps, losses - self.lump if self.lump else losses
