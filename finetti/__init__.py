@@ -5,7 +5,7 @@ from finetti.errors import FinettiError, InputError, UnsolvableError
 from finetti.files import load
 from finetti.objectives import Maximize, Minimize, Ruin
 from finetti.problem import Problem
-from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion
+from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion, SparreAndersen, ThinnedPolicies
 from finetti.processes.laws import (
     Discrete,
     Empirical,
@@ -19,7 +19,7 @@ from finetti.processes.laws import (
     Weibull,
 )
 from finetti.results import Solution
-from finetti.studies import compare, evaluate, simulate, solve
+from finetti.studies import compare, evaluate, ruin, simulate, solve
 
 __all__ = [
     "Action",
@@ -47,11 +47,14 @@ __all__ = [
     "RiskyInvestment",
     "Ruin",
     "Solution",
+    "SparreAndersen",
+    "ThinnedPolicies",
     "UnsolvableError",
     "Weibull",
     "compare",
     "evaluate",
     "load",
+    "ruin",
     "simulate",
     "solve",
 ]

@@ -16,9 +16,10 @@ import numpy as np
 import pytest
 
 import finetti as fi
-from finetti import progress, studies
+from finetti import progress
 from finetti.cli import commands, main, terminal
 from finetti.cli.digits import rough, with_error
+from finetti.studies import comparing, solving
 
 BROWNIAN = """start = 4
 objective = { kind = "ruin" }
@@ -83,8 +84,8 @@ def test_compare_has_a_row_for_each_strategy_and_shows_remarks(run):
 
 def test_compare_warns_of_a_disagreement(run, monkeypatch):
     assert run("compare", CLASSICAL, "--paths", "500")[2] == ""
-    honest = studies.simulate_policy
-    monkeypatch.setattr(studies, "simulate_policy", lambda *given: dataclasses.replace(honest(*given), value=0.9))
+    honest = comparing.simulate_policy
+    monkeypatch.setattr(comparing, "simulate_policy", lambda *given: dataclasses.replace(honest(*given), value=0.9))
     status, out, err = run("compare", CLASSICAL, "--paths", "500", "--json")
     assert status == 0 and "disagree" in err
     assert json.loads(out)["strategies"]["none"]["agrees"] is False
@@ -92,8 +93,8 @@ def test_compare_warns_of_a_disagreement(run, monkeypatch):
 
 @pytest.mark.parametrize(("flags", "expected"), [((), 0), (("--tolerance", "1e-6"), 3)])
 def test_a_missed_tolerance_warns_and_fails_only_if_it_was_asked_for(run, monkeypatch, flags, expected):
-    exact = studies.solve_model
-    monkeypatch.setattr(studies, "solve_model", lambda *given: dataclasses.replace(exact(*given), error=0.01))
+    exact = solving.solve_model
+    monkeypatch.setattr(solving, "solve_model", lambda *given: dataclasses.replace(exact(*given), error=0.01))
     status, out, err = run("solve", BROWNIAN, "--json", *flags)
     assert (status, json.loads(out)["error"]) == (expected, 0.01)
     assert err.startswith("warning: the relative tolerance")
@@ -126,7 +127,7 @@ def test_an_interruption_is_one_line(run, monkeypatch):
     def interrupted(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(studies, "solve_model", interrupted)
+    monkeypatch.setattr(solving, "solve_model", interrupted)
     assert run("solve", BROWNIAN) == (130, "", "error: interrupted\n")
 
 
@@ -214,3 +215,30 @@ def test_the_printed_interval_holds_the_computed_one():
 
 def test_computed_actions_are_rounded_and_given_ones_are_not():
     assert [rough(x) for x in (math.pi * 1e6, 2 / 3, 12345.0, 0.0)] == ["3,140,000", "0.667", "12,345", "0"]
+
+
+def test_ruin_prints_its_figures(run, file):
+    flags = ("--at", "0,3", "--capital-for", "0.005", "--deficit", "1")
+    status, out, err = run("ruin", CLASSICAL, *flags, "--json")
+    assert (status, err) == (0, "")
+    assert json.loads(out) == fi.ruin(fi.load(file), at=[0, 3], capital_for=0.005, deficit=1).to_dict()
+    _, out, _ = run("ruin", CLASSICAL, *flags)
+    for figure in ("Loading: 0.5.", "coefficient: 0.33333333.", "0.005: 14.678", "exceeds 1 with probability 0.3678"):
+        assert figure in out
+
+
+def test_ruin_gives_a_refusal_in_its_row_or_as_the_answer(run):
+    heavy = CLASSICAL.replace('"exponential", mean = 1', '"lomax", shape = 3, scale = 2')
+    status, out, _ = run("ruin", heavy, "--method", "all")
+    assert status == 0
+    assert any("de-vylder" in row and "moment" in row for row in rows(out))
+    status, out, err = run("ruin", heavy, "--method", "de-vylder")
+    assert (status, out) == (2, "")
+    assert "third moment" in err
+    assert run("ruin", heavy, "--capital-for", "99.5")[2].startswith("error: --capital-for: ")
+
+
+def test_an_approximation_misses_a_tolerance_only_if_one_is_asked_for(run):
+    status, _, err = run("ruin", CLASSICAL, "--method", "lundberg")
+    assert (status, err) == (0, "")
+    assert run("ruin", CLASSICAL, "--method", "lundberg", "--tolerance", "0.01")[0] == 3

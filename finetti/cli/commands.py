@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from finetti import studies
-from finetti.cli import terminal, views
+from finetti.cli import ruin_view, terminal, views
 from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
 
@@ -29,6 +29,10 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
     "solver": ("NAME", str, "Force a solver, such as hjb. By default the most accurate one that applies is taken."),
     "at": ("X,...", _numbers, "The states to report. By default, the start."),
     "tolerance": ("REL", float, "The relative error to reach. If it is missed, the exit status is 3."),
+    "method": ("NAME", str, f"One of {', '.join(studies.METHODS)}."),
+    "horizon": ("T", float, "Count only ruin within this time. By default, the objective's horizon."),
+    "capital_for": ("PROBABILITY", float, "Find the least surplus whose probability of ruin is at most this."),
+    "deficit": ("Y,...", _numbers, "Give the chance, given ruin, of landing more than each Y below the floor."),
     "paths": ("N", int, "How many paths to simulate."),
     "seed": ("S", int, "The same seed gives the same result."),
 }
@@ -112,4 +116,10 @@ _add_command(
     views.simulation,
     "Solve, then run the policy on random paths.",
     "examples/fire.toml --paths 50000 --seed 1",
+)
+_add_command(
+    studies.ruin,
+    ruin_view.ruin,
+    "Give the probability of ruin, exact or approximate.",
+    "examples/motor.toml --at 0,10,50 --method all --capital-for 0.005",
 )

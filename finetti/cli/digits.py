@@ -32,6 +32,10 @@ def rough(number: float, digits: int = ACTION_DIGITS) -> str:
     return _written(Decimal(short).normalize() if float(short) == number else Decimal(f"{number:.{digits - 1}e}"))
 
 
+def rounded_up(error: float, digits: int) -> str:
+    return _written(Context(prec=digits, rounding=ROUND_CEILING).plus(Decimal(repr(float(error)))), smallest=-4)
+
+
 def _written(number: Decimal, smallest: int = -5) -> str:
     if not number:
         return "0"

@@ -40,7 +40,7 @@ def survive_any_encoding() -> None:
 def show(view: View) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in view.header:
-        table.add_column(_text(heading), justify="right")
+        table.add_column(_text(heading), justify="right" if heading else "left")  # Comments have no heading.
     for row in view.rows:
         table.add_row(*map(_text, row))
     # Fitting the table to a narrow window would cut digits and exponents off its numbers.

@@ -10,6 +10,7 @@ import numpy as np
 from finetti.cli.digits import rough, with_error
 from finetti.control import Range
 from finetti.results import Comparison, Simulation, Solution
+from finetti.studies.ruin_report import RuinReport
 
 
 @dataclass(frozen=True)
@@ -33,13 +34,12 @@ def solution(best: Solution) -> View:
         for point in best.points
     ]
     value, error = with_error(best.value, best.error)
-    policies = [f"Policy for {name} ({model.controls[name].kind}): {_policy(best, name)}." for name in best.policy]
     return View(
         f"{_title(best)}: {value} ± {error}",
         ["surplus", "value", "error", *best.policy],
         rows,
-        [*policies, *_statistics(best.statistics), f"Method: {best.method}.", *best.remarks],
-        list(_missed_tolerance(best)),
+        [*policies(best), *_statistics(best.statistics), f"Method: {best.method}.", *best.remarks],
+        list(missed_tolerance(best)),
     )
 
 
@@ -64,7 +64,7 @@ def comparison(compared: Comparison) -> View:
         rows.append([name, *solved, *simulated, *actions])
         for remark in dict.fromkeys((*best.remarks, *run.remarks)):
             remarks.setdefault(remark, []).append(name)
-        warnings += [f"{name}: {warning}" for warning in _missed_tolerance(best)]
+        warnings += [f"{name}: {warning}" for warning in missed_tolerance(best)]
         if not strategy.agrees:
             warnings.append(
                 f"{name}: the solver ({' ± '.join(solved)}) and the simulation ({' ± '.join(simulated)}) disagree. "
@@ -94,6 +94,10 @@ def _action(action: Any, parts: Sequence[Range]) -> str:
     )
 
 
+def policies(best: Solution) -> list[str]:
+    return [f"Policy for {name} ({best._model.controls[name].kind}): {_policy(best, name)}." for name in best.policy]
+
+
 def _policy(best: Solution, name: str) -> str:
     parameters = best.policy[name].to_dict()
     words = [parameters.pop("kind")]
@@ -106,6 +110,6 @@ def _statistics(statistics: Mapping[str, float]) -> Iterable[str]:
     return (f"{key.replace('_', ' ').capitalize()}: {rough(value)}." for key, value in statistics.items())
 
 
-def _missed_tolerance(best: Solution) -> Iterable[str]:
+def missed_tolerance(best: Solution | RuinReport) -> Iterable[str]:
     if not best.tolerance_met:
         yield f"the relative tolerance of {best.tolerance:g} was not reached; rely on the wider error that is given."

@@ -1,7 +1,8 @@
 """The questions that a user asks of a problem. Each command is the function of the same name."""
 
 from finetti.studies.comparing import compare
+from finetti.studies.ruin_study import METHODS, ruin
 from finetti.studies.simulating import simulate
 from finetti.studies.solving import STRATEGIES, evaluate, solve
 
-__all__ = ["STRATEGIES", "compare", "evaluate", "simulate", "solve"]
+__all__ = ["METHODS", "STRATEGIES", "compare", "evaluate", "ruin", "simulate", "solve"]
