@@ -69,7 +69,7 @@ class _Mixed(Law):
             generator[first:last, first:last], first = block, last
         return initial, generator
 
-    def _given(self, above: float | None) -> list[tuple[float, Law, float | None]]:
+    def _remaining(self, above: float | None) -> list[tuple[float, Law, float | None]]:
         """Given Y > `above`: the probability of each law that remains, the law, and the size that it exceeds."""
         odds = np.array([weight * (1.0 if above is None else law.survival(above)) for weight, law in self._parts])
         return [
@@ -79,10 +79,10 @@ class _Mixed(Law):
         ]
 
     def _expect(self, tilt: Tilt, limit: float, above: float | None) -> float:
-        return sum(chance * law._expect(tilt, limit, least) for chance, law, least in self._given(above))
+        return sum(chance * law._expect(tilt, limit, least) for chance, law, least in self._remaining(above))
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
-        given = self._given(above)
+        given = self._remaining(above)
         sources, draws = rng.choice(len(given), count, p=[chance for chance, _, _ in given]), np.empty(count)
         for source, (_, law, least) in enumerate(given):
             places = np.flatnonzero(sources == source)

@@ -1,4 +1,4 @@
-"""Ultimate ruin under Poisson claims of phase type: the deepest fall is then of phase type too (Asmussen and Rolski)."""
+"""Ultimate ruin under Poisson claims of phase type, where the deepest fall is of phase type too."""
 
 import math
 

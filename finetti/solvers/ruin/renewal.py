@@ -56,7 +56,7 @@ class RenewalEquation:
                 pending[window[settled]], window = False, window[~settled]
         return value[places], error[places]
 
-    def _alive(self, x: Array, window: np.ndarray, pending: np.ndarray) -> np.ndarray:
+    def _alive(self, x: Array, window: Array, pending: Array) -> Array:
         """Strike off the end of the window at which the solution has vanished, by bisection."""
         low, high = 0, len(window)
         while low < high:
@@ -81,9 +81,9 @@ class RenewalEquation:
                 return None
             cells *= 2
 
-    def _refine(self, coarse: "_Lattice", x: Array, tolerance: float) -> tuple[Array, Array, np.ndarray]:
+    def _refine(self, coarse: "_Lattice", x: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """Values, errors, and which of them a lattice that ends nearer to the state would not improve."""
-        # Without a layer, an atom leaves a kink. Those are known, so only the smoother remainder is left to the lattice.
+        # Without a layer, each atom leaves a kink. Those are known, so the lattice holds only the smoother rest.
         known = (
             np.zeros_like(x) if self.layer else self.source.beyond(x) - self.source.beyond(0.0) * self.kernel.beyond(x)
         )
@@ -128,7 +128,7 @@ class _Lattice:
         angles = 2 * np.pi / count * np.arange(count // 2 + 1)
         s, growth = 1j * angles - self._tilt, np.exp(self._tilt * nodes)
 
-        def transforms(tail: Tail, weights: Array) -> tuple[np.ndarray, np.ndarray, float]:
+        def transforms(tail: Tail, weights: Array) -> tuple[Array, Array, float]:
             """Those of the tail and of its integral to infinity, both cut off at the span; and that integral at 0."""
             left, padded = float(tail.beyond(span)), np.zeros(count)
             padded[nodes] = weights * growth

@@ -19,7 +19,7 @@ def _lagrange(node: int) -> Array:
     return floats(polynomial.polyfromroots(others - 0.5)) / np.prod(node - others)
 
 
-_LAGRANGE = np.column_stack([_lagrange(node) for node in STENCIL])
+_LAGRANGE = np.column_stack([_lagrange(node) for node in STENCIL.tolist()])
 """Each node's polynomial, in powers of the distance from the middle of the cell."""
 _FINE_RULE, _QUICK_RULE = legendre.leggauss(10), legendre.leggauss(5)
 
