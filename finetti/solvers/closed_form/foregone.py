@@ -8,6 +8,7 @@ import numpy as np
 from finetti.arrays import Array, floats
 from finetti.control import ExcessOfLoss, ProportionalReinsurance
 from finetti.model import Model
+from finetti.processes.laws import Law
 from finetti.solvers.closed_form.base import Answer, ClosedForm, require
 from finetti.solvers.closed_form.insurer import Choice, Insurer
 
@@ -20,6 +21,8 @@ class NoRuin(ClosedForm):
         safe = _safe_choices(insurer)
         require(safe, "it needs an action that removes all risk without running a loss")
         remark = "Ruin can be avoided altogether: all claims can be ceded at a price that the insurer's income covers."
+        if insurer.motion(safe[0]).gross_cap:
+            remark = "Ruin cannot happen: no retained claim exceeds the premium that is sure to come in before it."
         return _foregone("no ruin", insurer, safe[0], 0.0, remark)
 
 
@@ -31,6 +34,7 @@ class CertainRuin(ClosedForm):
         require(not _safe_choices(insurer), "it needs every action to carry a risk or a loss")
         quotas = insurer.controls(ProportionalReinsurance)
         require(all(np.isfinite(insurer.lower[name]).all() for name in quotas), "it needs a bounded quota share")
+        require(not _may_break_even(insurer), "it needs a risk that no allowed action removes")
         gain = sum(_best_gain(insurer, name) for name in insurer.assets if name not in insurer.weighted)
         require(math.isfinite(gain), "it needs a bound on the gain from investment")
         cause = _shrinking(insurer) if insurer.interest or insurer.weighted else _unprofitable(insurer, gain)
@@ -55,13 +59,44 @@ def _corners(insurer: Insurer) -> list[Choice]:
 
 def _is_riskless(insurer: Insurer, choice: Choice) -> bool:
     motion = insurer.motion(choice)
-    return not (motion.variance or motion.gross_cap or any(choice[name].any() for name in insurer.assets))
+    if motion.variance or any(choice[name].any() for name in insurer.assets):
+        return False
+    if motion.claims is None:
+        return True
+    # What is sure to come in before each claim; negative interest could undo it.
+    income = float(motion.lump_premium)
+    if motion.waiting is not None and insurer.interest >= 0:
+        income += max(float(motion.drift), 0.0) * least_size(motion.waiting)
+    if income:
+        income += min(insurer.rounding(choice) / float(motion.claim_rate), 1e-12 * float(motion.claims.scale_of_sizes))
+    if income < 0:
+        return False
+    return bool(not motion.gross_cap or motion.cap <= income or not _may_exceed(motion.claims, income / motion.share))
+
+
+def least_size(law: Law) -> float:
+    """A size that the law surely reaches."""
+    sizes, masses = law.atoms
+    return float(sizes[0]) if masses.sum() > 1 - 1e-15 else law.threshold or 0.0
+
+
+def _may_exceed(law: Law, size: Array | float) -> bool:
+    """A survival function of zero could be underflow, so only a list of atoms counts as a bound."""
+    sizes, masses = law.atoms
+    return bool(masses.sum() <= 1 - 1e-15 or sizes[-1] > size or law.survival(size))
 
 
 def _safe_choices(insurer: Insurer) -> list[Choice]:
     """Riskless actions cede everything, and their drift is linear in the share, so the best lie at corners."""
     riskless = [choice for choice in _corners(insurer) if _is_riskless(insurer, choice)]
     return [choice for choice in riskless if insurer.motion(choice).drift >= -insurer.rounding(choice)]
+
+
+def _may_break_even(insurer: Insurer) -> bool:
+    """Whether an open treaty might leave a riskless book between the corners, where only they were tried."""
+    motion = insurer.model.uncontrolled
+    sure_income = motion.per_policy or (motion.waiting is not None and least_size(motion.waiting) > 0)
+    return bool(sure_income and insurer.interest and insurer.model.open_controls and not motion.variance)
 
 
 def _best_gain(insurer: Insurer, name: str) -> float:

@@ -11,12 +11,13 @@ from finetti.arrays import Array, floats
 from finetti.control import Adaptive, Constant, Control, ExcessOfLoss, Policy, ProportionalReinsurance, RiskyInvestment
 from finetti.control.policies import Rule
 from finetti.model import Model
-from finetti.processes import CramerLundberg, DiffusionSurplus, Motion
+from finetti.processes import CramerLundberg, DiffusionSurplus, Motion, SparreAndersen, ThinnedPolicies
 from finetti.solvers.closed_form.base import ROUNDING, require
 
 Choice = Mapping[str, Array]
 """One constant action for each control, as a flat array of its parts."""
 C = TypeVar("C", bound=Control)
+_SURPLUS_PROCESSES = (CramerLundberg, DiffusionSurplus, SparreAndersen, ThinnedPolicies)
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Insurer:
         require(is_ruin, "it needs the ruin objective")
         require(math.isinf(payoffs.horizon), "it needs an infinite horizon")
         require(payoffs.deficit is None, "it does not give the deficit at ruin")
-        require(type(model.process) in (CramerLundberg, DiffusionSurplus), "it needs a built-in surplus process")
+        require(type(model.process) in _SURPLUS_PROCESSES, "it needs a built-in surplus process")
         require(set(kinds) <= {ProportionalReinsurance, ExcessOfLoss, RiskyInvestment}, "it needs built-in controls")
         treaties = max(kinds.count(ProportionalReinsurance), kinds.count(ExcessOfLoss))
         require(treaties <= 1, "it takes at most one treaty of each kind")
@@ -94,7 +95,8 @@ class Insurer:
         gross, net = self.model.uncontrolled, self.motion(choice)
         gains = sum(np.abs(choice[name]) @ np.abs(self.excess_return(name)) for name in self.assets)
         terms = (gross.premium, net.premium, net.share * net.claim_flow, self.interest * self.model.lower, gains)
-        return ROUNDING * float(sum(np.abs(term) for term in terms) + abs(self.model.payoffs.floor_growth))
+        lumps = gross.claim_rate * (abs(gross.lump_premium) + abs(net.lump_premium))
+        return ROUNDING * float(sum(np.abs(term) for term in terms) + lumps + abs(self.model.payoffs.floor_growth))
 
     def policy(self, choice: Choice) -> dict[str, Policy]:
         """Constant actions for the open controls, each in its own family."""
