@@ -2,142 +2,78 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from finetti import progress
 from finetti.arrays import Array, floats
+from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.base import Solver, formula_curve, solution
+from finetti.solvers.constant import best_constants
 from finetti.solvers.simulation.estimate import simulate_model
-from finetti.solvers.simulation.sampling import Stream, blocks
-from finetti.solvers.simulation.stepping import ROUNDING
-from finetti.solvers.simulation.worst_loss import Losses, LossWalk, floor_motion, is_linear
+from finetti.solvers.simulation.ruin_sample import RuinSample
+from finetti.solvers.simulation.worst_loss import is_linear
 
 _TOLERANCE = 0.02
-_EFFORT = 1.6e7
-"""In steps of all paths together. It is modest because a search over constants pays it dozens of times."""
-_BLOCK, _MOST_PATHS, _MOST_STEPS = 2**12, 2**19, 2**12
-_GENERAL_PATHS = 2**15
-"""Shared among the states, where each needs paths of its own."""
+_EFFORT, _SEARCH_EFFORT = 2.4e7, 2e6
+"""In steps of all paths together. A search over constants pays the second dozens of times."""
+_STEPS_A_PATH = 750
+"""What a path of the general simulator is taken to cost, in those steps."""
 _REMARK = (
-    "The answer was simulated, because no exact method takes renewal arrivals together with noise, interest, "
+    "The answer was simulated, because no exact method takes these renewal arrivals together with noise, interest, "
     "a horizon or a changing action. Its error is three standard errors plus bias."
 )
 
 
 class SimulationSolver(Solver):
-    """Values a given policy under renewal arrivals. The seed is fixed, so the answer is the same every time."""
+    """Values a given policy under renewal arrivals. The seeds are fixed, so the answer is the same every time."""
 
     name = "simulation"
 
     def refusal(self, model: Model) -> str | None:
         if model.uncontrolled.waiting is None:
             return "it is only for renewal arrivals"
-        if model.open_controls:
+        if model.open_controls != model.parametric_controls:
             return "it cannot choose an adaptive policy"
-        if math.isfinite(model.payoffs.horizon) or model.payoffs.discount:
-            return None
-        if not is_linear(model) or model.uncontrolled.interest < 0:
+        endless = math.isinf(model.payoffs.horizon)
+        if model.open_controls:  # It leaves the search to the caller wherever an exact method might serve in it.
+            exact = endless and not (model.uncontrolled.interest or np.any(model.uncontrolled.variance))
+            return "it needs every action to be given" if exact else None
+        if endless and not model.payoffs.discount and not _has_worst_loss(model):
             return "it needs a horizon, unless it is asked for ruin under constant actions and no negative interest"
         return None
 
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
+        if not model.open_controls:
+            return self._value(model, states, tolerance, _EFFORT, seed=0)
+        rough = best_constants(model, states[:0], None, partial(self._value, effort=_SEARCH_EFFORT, seed=1))
+        # Fresh paths, since the winner flatters those it was chosen on. It may also have won there by chance.
+        best = self._value(rough._model, states, tolerance, _EFFORT, seed=0)
+        error = best.error + rough.error / 3
+        points = tuple(replace(point, error=error) if point.state == model.start else point for point in best.points)
+        return replace(best, error=error, points=points, method=rough.method)
+
+    def _value(self, model: Model, states: Array, tolerance: float | None, effort: float, seed: int) -> Solution:
+        if reason := self.refusal(model):
+            raise UnsolvableError(f"the simulation solver does not apply: {reason}")
         tolerance = tolerance or _TOLERANCE
-        if is_linear(model) and model.uncontrolled.interest >= 0:
-            curve = formula_curve(model, _RuinSample(model, np.append(model.start, states), tolerance).at)
+        if _has_worst_loss(model):
+            curve = formula_curve(model, RuinSample(model, np.append(model.start, states), tolerance, effort, seed).at)
         else:
-            curve = formula_curve(model, lambda x: _state_by_state(model, x))
+            curve = formula_curve(model, partial(_state_by_state, model, int(effort / _STEPS_A_PATH), seed))
         return solution(model, curve, states, tolerance, "simulation", (_REMARK,))
 
 
-def _state_by_state(model: Model, x: Array) -> tuple[Array, Array]:
+def _has_worst_loss(model: Model) -> bool:
+    return is_linear(model) and model.uncontrolled.interest >= 0
+
+
+def _state_by_state(model: Model, paths: int, seed: int, x: Array) -> tuple[Array, Array]:
     starts, index = np.unique(x, return_inverse=True)
-    paths = max(_GENERAL_PATHS // starts.size, 1024)
+    paths = max(paths // starts.size, 1024)
     with progress.watched_by(None):
-        found = [simulate_model(replace(model, start=float(start)), paths, 0) for start in starts]
+        found = [simulate_model(replace(model, start=float(start)), paths, seed) for start in starts]
     return floats([each.value for each in found])[index], floats([each.error for each in found])[index]
-
-
-class _RuinSample:
-    """The probability of ruin at any capital, from one sample of worst losses."""
-
-    def __init__(self, model: Model, states: Array, tolerance: float) -> None:
-        self._model, self._motion = model, floor_motion(model)
-        motion, self._certain = self._motion, None
-        if not motion.variance and min(motion.share, motion.cap) == 0 and not model.payoffs.floor_growth:
-            self._certain = 0.0 if motion.drift >= 0 else None
-        elif math.isinf(model.payoffs.horizon) and not motion.interest and motion.net_drift <= 0 < motion.variance:
-            self._certain = 1.0
-        if self._certain is None:
-            self._distances = model.scale * np.geomspace(1e-3, 1e30, 2000)
-            self._guide = self._rough_chances(self._distances)
-            self._draw(np.unique(np.maximum(states, model.lower)), tolerance)
-
-    def _draw(self, states: Array, tolerance: float) -> None:
-        """The first block settles how far the paths go; more follow until the aim or the effort is reached."""
-        sources = blocks(0, Stream.SOLVER, _MOST_PATHS, _BLOCK)
-        first, watched = LossWalk(self._model, *next(sources)), states[[0, states.size // 2, -1]]
-        while not first.finished and first.steps < _MOST_STEPS:
-            first.walk_to(first.steps * 5 // 4 + 8)
-            self._keep([first.losses])
-            chance, doubt = np.transpose([self._bracket(x) for x in watched])
-            # Going further costs paths, so stop once the doubt is small beside the sampling error.
-            if (doubt <= 0.5 * np.sqrt((chance * (1 - chance) + 1 / _BLOCK) * first.steps / _EFFORT)).all():
-                break
-        parts, most = [first.losses], min(_EFFORT / max(first.steps, 1), _MOST_PATHS)
-        for rng, count in sources:
-            progress.report("Simulating", min(len(parts) * _BLOCK / most, 1.0))
-            if len(parts) * _BLOCK >= most:
-                break
-            if len(parts) in (4, 8, 16, 32, 64):
-                self._keep(parts)
-                value, error = self.at(watched)
-                if (error <= 0.9 * tolerance * value).all():
-                    break
-            walk = LossWalk(self._model, rng, count)
-            walk.walk_to(first.steps)
-            parts.append(walk.losses)
-        self._keep(parts)
-
-    def _keep(self, parts: list[Losses]) -> None:
-        self._losses = losses = Losses.joined(parts)
-        self._least, self._most = np.sort(losses.least), np.sort(losses.most)
-        seen = 1 - np.searchsorted(self._most, self._distances) / self._most.size
-        self._later = np.minimum(2 * np.maximum(seen, self._guide), 1)
-
-    def _rough_chances(self, y: Array) -> Array:
-        """The chance of ruin from far up, which a sample shows badly: by Brownian motion, or by one large claim."""
-        m = self._motion
-        assert m.claims is not None and m.waiting is not None
-        gross = np.minimum(y, m.cap) / m.share if m.share else 0 * y
-        mean, square = (m.share**k * m.claims.limited_moment(gross, k) for k in (1, 2))
-        speed = m.drift + m.interest * y / 2 - m.claim_rate * mean
-        unevenness = m.waiting.limited_moment(1e3 / m.claim_rate, 2) * m.claim_rate**2
-        variance = m.variance + m.claim_rate * np.maximum(square + mean**2 * (unevenness - 2), 0)
-        large = m.claim_rate * m.claims.survival(gross) * (y < m.cap) * (m.share > 0)
-        with np.errstate(all="ignore"):
-            rough = np.exp(-2 * speed * y / variance) + np.cumsum((large / speed * np.gradient(y))[::-1])[::-1]
-        return np.maximum.accumulate(np.where(speed > 0, np.minimum(rough, 1), 1.0)[::-1])[::-1]
-
-    def _bracket(self, x: float) -> tuple[float, float]:
-        """The middle and half the width of the range in which this sample puts the probability."""
-        model, losses, paths = self._model, self._losses, self._least.size
-        capital = x - model.lower
-        if capital == 0 and self._motion.variance and model.payoffs.horizon:
-            return 1.0, 0.0
-        edge = capital + ROUNDING * (abs(x) + model.scale)
-        low, high = (1 - np.searchsorted(worst, edge, side="right") / paths for worst in (self._least, self._most))
-        going = (losses.most <= edge) & (losses.time < model.payoffs.horizon)
-        growth = np.exp(np.minimum(self._motion.interest * losses.time[going], 100))
-        high += np.interp((capital - losses.now[going]) * growth, self._distances, self._later).sum() / paths
-        return float(low + high) / 2, float(high - low) / 2
-
-    def at(self, x: Array) -> tuple[Array, Array]:
-        if self._certain is not None:
-            return np.full(x.shape, self._certain), np.zeros(x.shape)
-        value, doubt = np.transpose([self._bracket(each) for each in x])
-        paths = self._least.size
-        # The far end of Wilson's interval, which stays honest when few paths are ruined, or none.
-        return value, doubt + np.hypot(3 * np.sqrt(value * np.maximum(1 - value, 0) / paths), 4.5 / paths) + 4.5 / paths
