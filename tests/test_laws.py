@@ -242,3 +242,50 @@ def test_laws_pickle():
 def test_scipy_stats_is_not_imported_unasked():
     code = "import sys, finetti as fi; fi.Mixture([1], [fi.PhaseType([1], [[-1]])]).moment(1); "
     subprocess.run([sys.executable, "-c", code + "assert 'scipy.stats' not in sys.modules"], check=True)
+
+
+def test_generating_function_of_a_capped_size(case):
+    law, survival = case
+    for r in (-0.7, 1e-12, 0.4):
+        gain = r * layer(lambda y, r=r: math.exp(r * y) * survival(y), 0, 4.5, 1)
+        assert law.mgf_less_one(r, 4.5) == pytest.approx(gain, rel=1e-8, abs=0)
+        assert law.log_mgf(r, 4.5) == pytest.approx(math.log1p(gain), rel=1e-8, abs=0)
+    slope = layer(lambda y: (1 + 0.4 * y) * math.exp(0.4 * y) * survival(y), 0, 4.5, 1)
+    assert law.mgf(0.4, 1, 4.5) == pytest.approx(slope, rel=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("law", "abscissa"),
+    [
+        (fi.Gamma(0.3, 1.5, threshold=2), 0.2),
+        (fi.Weibull(0.99, 1), 0),
+        (fi.Weibull(1.01, 1), math.inf),
+        (fi.Lognormal(0.1, 1), 0),
+        (fi.Empirical([1, 2]), math.inf),
+        (fi.Mixture([0.5, 0.5, 0], [fi.Exponential(2), fi.Exponential(4), fi.Lomax(3, 1)]), 0.25),
+        (fi.PhaseType([1, 0], [[-2, 0], [1, -1]]), 2),
+        (stats.chi2(3, scale=1e6), 0.5e-6),
+        (stats.invgauss(2), 0.125),
+        (stats.halfnorm(), math.inf),
+        (stats.uniform(1, 3), math.inf),
+        (stats.pareto(30), 0),
+        (stats.lognorm(0.2, loc=1), 0),
+        (stats.weibull_min(0.95, loc=1), 0),
+    ],
+)
+def test_abscissa(law, abscissa):
+    assert as_law(law).abscissa == pytest.approx(abscissa, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("law", [fi.Gamma(2, 1), fi.PhaseType([1, 0], [[-2, 2], [0, -2]]), stats.chi2(4, scale=0.25)])
+def test_generating_function_up_to_its_pole(law):
+    law = as_law(law)
+    assert law.mgf(1.998) == pytest.approx(1e6, rel=1e-3)  # Mostly from where the survival function underflows.
+    assert law.mgf(1.9, 1) == pytest.approx(8000, rel=1e-11)
+    assert law.mgf(2.001) == math.inf
+
+
+def test_phases_give_the_survival_function(case):
+    law, survival = case
+    if phases := law.phase_type():
+        assert phases[0] @ linalg.expm(3 * phases[1]).sum(axis=1) == pytest.approx(survival(3), rel=1e-12)

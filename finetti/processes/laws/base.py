@@ -187,6 +187,11 @@ class Law(Component):
         """E[e^(rZ) − 1], with its relative accuracy at small r."""
         return self._tilted(Tilt(r, 0), limit)
 
+    def log_mgf(self, r: float, limit: float = math.inf) -> float:
+        """log E[e^(rZ)]; NaN if r is so negative that the mean is lost in rounding."""
+        gain = self.mgf_less_one(r, limit)
+        return math.log1p(gain) if gain > -1 + 1e-10 else math.nan
+
     def _tilted(self, tilt: Tilt, limit: float) -> float:
         if not tilt.rate:
             return float(self.limited_moment(limit, tilt.order)) if tilt.order else 0.0

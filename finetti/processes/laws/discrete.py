@@ -55,6 +55,13 @@ class _Atomic(Law):
         first = 0 if above is None else int(np.searchsorted(sizes, above, side="right"))
         return float(tilt.value(np.minimum(sizes[first:], limit), np.log(masses[first:] / self._tail[first])).sum())
 
+    def log_mgf(self, r: float, limit: float = math.inf) -> float:
+        sizes, masses = self.atoms
+        growth = r * np.minimum(sizes, limit)
+        if growth.min() > -1 and growth.max() < 500:
+            return math.log1p((masses * np.expm1(growth)).sum())
+        return float(growth.max() + math.log((masses * np.exp(growth - growth.max())).sum()))
+
     def _survival(self, y: Array) -> Array:
         return self._tail[np.searchsorted(self._table[0], y, side="right")]
 

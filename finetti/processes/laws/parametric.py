@@ -117,6 +117,11 @@ class Gamma(_Parametric):
     def _phases(self) -> Phases | None:
         return _erlang(self.shape, self.mean)
 
+    def log_mgf(self, r: float, limit: float = math.inf) -> float:
+        if self.threshold or math.isfinite(limit):
+            return super().log_mgf(r, limit)
+        return -self.shape * math.log1p(-r * self._scale) if r * self._scale < 1 else math.inf
+
     def _log_survival(self, y: Array) -> Array:
         logs = super()._log_survival(y)
         if (far := logs < -600).any():

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from finetti.solvers.closed_form.base import NotApplicableError, require
+from finetti.solvers.closed_form.foregone import least_size
 from finetti.solvers.ruin.book import Book
 
 _NONE = "so there is no adjustment coefficient"
@@ -23,22 +24,21 @@ def adjustment_coefficient(book: Book) -> float:
 def _can_fall(book: Book) -> bool:
     if book.variance > 0 or book.drift < 0:
         return True
-    if book.claims is None or not book.has_losses or book.cap <= book.lump_premium:
+    sure_income = book.lump_premium + (0.0 if book.waiting is None else book.drift * least_size(book.waiting))
+    if book.claims is None or not book.has_losses or book.cap <= sure_income:
         return False
-    return math.isfinite(book.claims.abscissa) or bool(book.claims.survival(book.lump_premium / book.share) > 0)
+    return math.isfinite(book.claims.abscissa) or bool(book.claims.survival(sure_income / book.share) > 0)
 
 
 def _growth(book: Book, r: float) -> float:
     """Has the sign of log E[e^(−r × gain)], over a unit of time or from one claim to the next."""
     between = r * (book.variance * r / 2 - book.drift)
-    at_claim = math.log1p(book.loss_mgf_less_one(r)) - r * book.lump_premium
+    at_claim = -r * book.lump_premium
+    if book.claims is not None and book.has_losses:
+        at_claim += book.claims.log_mgf(r * book.share, book.gross_cap)
     if book.waiting is None:
         return between + book.claim_rate * math.expm1(min(at_claim, 500))
-    if math.isinf(at_claim):
-        return math.inf
-    waited = book.waiting.mgf_less_one(between)
-    # Where the wait's transform is lost in rounding, it says nothing about the sign.
-    return at_claim + math.log1p(waited) if waited > -1 + 1e-13 else math.nan
+    return at_claim + book.waiting.log_mgf(between)
 
 
 def _root(rising: Callable[[float], float], guess: float, bound: float) -> float:

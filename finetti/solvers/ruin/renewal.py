@@ -14,7 +14,7 @@ import numpy as np
 from finetti.arrays import Array
 from finetti.solvers.ruin.tail import STENCIL, Tail, interpolate
 
-_FIRST_CELLS, _MOST_CELLS = 512, 2**17
+_FIRST_CELLS, _MOST_CELLS = 512, 2**18
 _MARGIN = 64
 """Cells between a state and either end of its lattice: as far as the filter reaches."""
 _WINDOW = 6
