@@ -101,7 +101,8 @@ def test_heavy_tails_have_no_adjustment_coefficient(claims):
     report = fi.ruin(classical(claims), method="all")
     assert report.to_dict()["adjustment_coefficient"] is None
     assert "generating function" in report.no_coefficient_because
-    assert [name for name, found in report.approximations.items() if found.points][0] == "de-vylder"
+    assert report.approximations["de-vylder"].points
+    assert all(report.approximations[name].refusal for name in APPROXIMATIONS[:5])
 
 
 @pytest.mark.parametrize("loading", [1e-4, 1, 1e4])

@@ -22,6 +22,7 @@ def ruin(report: RuinReport) -> View:
         rows,
         [*_figures(report), *policies(exact), f"Method: {report.method}.", *report.remarks],
         [*report.warnings, *missed_tolerance(report)],
+        {row: found.refusal for row, found in enumerate(report.approximations.values(), 1) if found.refusal},
     )
 
 
@@ -39,15 +40,13 @@ def _side_by_side(report: RuinReport) -> tuple[list[str], list[list[str]]]:
     rows = []
     for place, true in enumerate(report._exact.points):
         state = rough(true.state, digits=10)
-        rows.append([state, "exact", *with_error(true.value, true.error), "", ""])
+        rows.append([state, "exact", *with_error(true.value, true.error), ""])
         for name, found in report.approximations.items():
             if found.refusal is None:
-                rows.append([state, name, *_approximate_cells(found, place), ""])
+                rows.append([state, name, *_approximate_cells(found, place)])
             elif not place:
-                rows.append(["", name, "", "", "", f"does not apply: {found.refusal}"])
-    header = ["surplus", "method", "value", "error", "relative", ""]
-    columns = len(header) if any(row[-1] for row in rows) else -1
-    return header[:columns], [row[:columns] for row in rows]
+                rows.append([state, name, "none", "", ""])
+    return ["surplus", "method", "value", "error", "relative"], rows
 
 
 def _approximate_cells(found: Approximation, place: int) -> list[str]:
@@ -60,8 +59,8 @@ def _approximate_cells(found: Approximation, place: int) -> list[str]:
 def _figures(report: RuinReport) -> Iterator[str]:
     if report.loading is not None:
         yield f"Loading: {report.loading:z.6g}."
-    if report.adjustment_coefficient is None:
-        yield f"Adjustment coefficient: none; {report.no_coefficient_because}."
+    if reason := report.no_coefficient_because:
+        yield f"{reason[0].upper()}{reason[1:]}."
     else:
         yield f"Adjustment coefficient: {report.adjustment_coefficient:.8g}."
     if report.capital is not None and report.capital_error is not None:

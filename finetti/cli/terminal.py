@@ -11,6 +11,7 @@ import click
 from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.segment import Segment, SegmentLines
 from rich.table import Table
 from rich.text import Text
 
@@ -40,12 +41,17 @@ def survive_any_encoding() -> None:
 def show(view: View) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for heading in view.header:
-        table.add_column(_text(heading), justify="right" if heading else "left")  # Comments have no heading.
+        table.add_column(_text(heading), justify="right")
     for row in view.rows:
         table.add_row(*map(_text, row))
     # Fitting the table to a narrow window would cut digits and exponents off its numbers.
     console = Console(width=100_000)
-    console.print(_text(view.title, "bold"), "", table, "", *map(_text, view.notes), sep="\n")
+    lines = console.render_lines(table, pad=False)
+    # A comment follows its row from outside the table, so that a long one does not make every line wrap.
+    for place, comment in view.comments.items():
+        lines[place - len(view.rows)].append(Segment(_printable(comment)))
+    body = SegmentLines(lines, new_lines=True)
+    console.print(_text(view.title, "bold"), "", body, "", *map(_text, view.notes), sep="\n")
 
 
 def complain(level: str, message: str) -> None:

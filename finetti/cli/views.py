@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ class View:
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
     """Reasons to distrust the result. They go to standard error, with or without --json."""
+    comments: Mapping[int, str] = field(default_factory=dict)
+    """Words that follow a row, by its place."""
 
 
 def solution(best: Solution) -> View:

@@ -37,7 +37,7 @@ def least_capital(probability: Probability, target: float, reach: float, toleran
 
 def _bracket(probability: Probability, target: float, reach: float, tolerance: float) -> tuple[float, float, float]:
     """Look ever farther out, but not much beyond the answer, since far states cost more."""
-    least_stride, farthest = 1.5, reach * _FARTHEST
+    least_stride, farthest = 2.0, reach * _FARTHEST
     while True:
         u = np.linspace(0.0, reach, 17)
         value, error = probability(u, tolerance)
@@ -55,7 +55,7 @@ def _bracket(probability: Probability, target: float, reach: float, tolerance: f
         # An exponential tail shows how far there is to go. A heavy one needs more, so the steps lengthen.
         decay = math.log(target) / math.log(value[-1]) if 0 < value[-1] < 1 else math.inf
         reach *= min(max(1.2 * decay, least_stride), 16)
-        least_stride *= 1.25
+        least_stride *= 1.5
 
 
 def _crossing(u: Array, value: Array, error: Array, target: float) -> tuple[float, float, float]:

@@ -22,8 +22,9 @@ def causes(exact: Solution, tolerance: float | None) -> dict[str, tuple[Chance, 
     """Noise creeps across the floor and leaves no deficit, so its part is what the claims' part leaves over."""
     by_claim, by_noise = [], []
     for whole, part in zip(exact.points, _beyond(exact, 0.0, tolerance).points, strict=True):
-        by_claim.append(Chance(whole.state, part.value, part.error))
-        by_noise.append(Chance(whole.state, max(whole.value - part.value, 0.0), whole.error + part.error))
+        value = min(part.value, whole.value)
+        by_claim.append(Chance(float(whole.state), float(value), float(part.error + (part.value - value))))
+        by_noise.append(Chance(float(whole.state), float(whole.value - value), float(whole.error + part.error)))
     return {"claim": tuple(by_claim), "noise": tuple(by_noise)}
 
 
@@ -42,7 +43,7 @@ def deficit_given_ruin(exact: Solution, size: float, tolerance: float | None) ->
             )
         ratio = min(part.value / whole.value, 1.0)
         error = (part.error + ratio * whole.error) / (whole.value - whole.error)
-        chances.append(Chance(whole.state, ratio, min(error, 1.0)))
+        chances.append(Chance(float(whole.state), float(ratio), float(min(error, 1.0))))
     return tuple(chances), beyond.tolerance_met
 
 

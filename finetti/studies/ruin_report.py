@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
-from finetti.arrays import Array
+from finetti.arrays import Array, floats
 from finetti.control import Policy
 from finetti.results import Solution, plain
 
@@ -83,7 +83,7 @@ class RuinReport:
         panel = figure.axes[0]
         exact = panel.lines[0]
         exact.set_label("exact")
-        x = panel.lines[0].get_xydata()[:, 0]  # type: ignore[call-overload, index]
+        x = floats(exact.get_xdata())
         for name, each in self.approximations.items():
             if each._curve is not None:
                 panel.plot(x, each._curve(x), "--", linewidth=1, label=name)

@@ -159,6 +159,8 @@ def _loading(model: Model) -> float | None:
 
 
 def _coefficient(model: Model) -> tuple[float | None, str | None]:
+    if not model.is_level:
+        return None, "the coefficients may change with the surplus or with time, so there is no adjustment coefficient"
     try:
         return adjustment_coefficient(book_of(model)), None
     except NotApplicableError as reason:

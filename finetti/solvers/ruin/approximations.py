@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from finetti.arrays import Array
-from finetti.solvers.closed_form.base import NotApplicableError, require
+from finetti.solvers.closed_form.base import require
 from finetti.solvers.ruin.adjustment import adjustment_coefficient
 from finetti.solvers.ruin.book import Book
 
@@ -58,7 +58,7 @@ class _Classical:
 
     @cached_property
     def cramer(self) -> Term:
-        decay = _coefficient(self._book)
+        decay = adjustment_coefficient(self._book)
         tilted_mean = self._book.loss_mgf(decay, 1) / self._book.loss_moment(1)
         return Term(self.loading / (tilted_mean - 1 - self.loading), decay)
 
@@ -91,13 +91,6 @@ class _Classical:
         return Formula((main, Term(height, rate, damped)), tuple(warnings))
 
 
-def _coefficient(book: Book) -> float:
-    try:
-        return adjustment_coefficient(book)
-    except NotApplicableError as reason:
-        raise NotApplicableError(f"it needs an adjustment coefficient: {reason}") from None
-
-
 def _matching_area(book: _Classical, damped: bool) -> Formula:
     main = book.cramer
     return book.corrected(main, lambda height: height / (book.area - main.height / main.decay), damped)
@@ -122,5 +115,5 @@ APPROXIMATIONS = ("lundberg", *_CLASSICAL)
 def approximation(name: str, book: Book, horizon: float) -> Formula:
     """Raises NotApplicableError, with the reason, for a book or a horizon that the formula was not made for."""
     if name == "lundberg":  # A bound on ultimate ruin is one on ruin within any horizon too.
-        return Formula((Term(1.0, _coefficient(book)),))
+        return Formula((Term(1.0, adjustment_coefficient(book)),))
     return _CLASSICAL[name](_Classical(book, horizon))
