@@ -15,6 +15,7 @@ from scipy.special import erfc
 
 from finetti.arrays import Array, floats
 from finetti.solvers.ruin.book import Book
+from finetti.solvers.ruin.horizon_seal import seal_ruin, suits_seal
 from finetti.solvers.ruin.loss_transform import VANISHING, LossTail, loss_tail, resonances
 
 PERIOD = 5.0
@@ -24,7 +25,7 @@ DAMPING = 29.0
 EPSILON = float(np.finfo(float).eps)
 FILTERS = (1.0, 0.7, 0.5, 0.35, 0.25)
 """The shares of the terms at which the series is summed, to see how it converges."""
-FIRST_TERMS, MOST_TERMS, FIRST_CELLS, MOST_CELLS, MOST_WORK = 128, 2048, 64, 2048, 600_000
+FIRST_TERMS, MOST_TERMS, FIRST_CELLS, MOST_CELLS, MOST_WORK = 144, 2048, 64, 2048, 600_000
 
 
 @dataclass(frozen=True)
@@ -102,66 +103,94 @@ class Band:
     def solve(self, tolerance: float) -> tuple[Array, Array]:
         """Refine the cells of the claim law, and then the series, each until it has half of the tolerance."""
         cells, terms = FIRST_CELLS, FIRST_TERMS
-        value, error, _ = self._summed(cells, terms)
+        value, error, used = self._summed(cells, terms)
         while True:
             cells, coarse = 2 * cells, value
             value, error, used = self._summed(cells, terms)
             blur = np.abs(value - coarse)
             if cells >= MOST_CELLS or not (blur > np.maximum(tolerance * value / 2, error / 30)).any():
                 break
+
+        kinked = self._resonances[0].size and self.deficit is None and suits_seal(self.book, self.states[-1], self.tilt)
+        other, other_error = np.zeros_like(value), np.full_like(value, math.inf)
+        if kinked and (slow := error + blur > tolerance * value).any():
+            other[slow], other_error[slow] = seal_ruin(self.book, self.states[slow], self.tilt, tolerance)
+
         most = MOST_TERMS * (16 if self._only_falls or not self.states[-1] else 1)
-        while (error > np.maximum(tolerance * value - blur, blur)).any() and terms < most:
-            if terms * used > MOST_WORK:
+        while terms < most and terms * used < MOST_WORK:
+            if not ((error > np.maximum(tolerance * value - blur, blur)) & (other_error > tolerance * other)).any():
                 break
             terms *= 2
-            value, error, _ = self._summed(cells, terms)
-        return value, error + blur
+            finer, finer_error, _ = self._summed(cells, terms)
+            stalled = (
+                (finer_error > 0.9 * error).all() and (error < 1e-3 * value).all() and not self._resonances[0].size
+            )
+            value, error = finer, finer_error
+            if stalled:  # At rounding.
+                break
+        return np.where(other_error < error + blur, other, value), np.minimum(other_error, error + blur)
 
     def _summed(self, cells: int, terms: int) -> tuple[Array, Array, int]:
-        book, top = self.book, self.states[-1]
-        kappa = Exponent(book, loss_tail(book, self.reach, self.tilt, cells))
+        """The probabilities, their errors for these cells, and the number of cells used."""
+        kappa = Exponent(self.book, loss_tail(self.book, self.reach, self.tilt, cells))
         growth = max(float(kappa(floats([-self.tilt]))[0]), 0.0)
-        log_bound = growth - self.tilt * self.states
-        beyond = None if self.deficit is None else loss_tail(book, self.reach, self.tilt, cells, self.deficit)
-        if top:
-            theta = (DAMPING + 2j * np.pi * np.arange(terms * 3 // 2)) / (PERIOD * top) - self.tilt
-            kappas, claims = kappa.with_claims(theta)
-            waves = np.exp(np.outer(theta + self.tilt, self.states)) / (PERIOD * top)
-            waves[0] /= 2
         if self._only_falls:
-            # Ruin by the horizon is then ruin at it, and the inversion in time is exact.
-            series = np.where(np.abs(kappas) < 1, -np.expm1(kappas - growth) + math.expm1(-growth), 0)
-            series = np.where(np.abs(kappas) < 1, series, math.exp(-growth) - np.exp(kappas - growth)) / theta
-            sums, size = 2 * ((_weights(len(theta)) * series) @ waves).real, 2 * np.abs(series) @ np.abs(waves)
-            slope = 2 * ((_weights(len(theta))[0] * series * theta) @ waves).real
+            sums, slope, error = self._at_horizon(kappa, growth, terms)
         else:
-            q = growth + (DAMPING + 2j * np.pi * np.arange(terms)) / PERIOD
-            phi, at_root = kappa.roots(q)
-            beats = 2 * np.exp(q - growth) / (PERIOD * q)
-            beats[0] /= 2
-            in_time = np.vstack([_weights(terms) * beats, _weights(terms)[0] * beats * q])
-            if beyond is not None:
-                at_root = book.claim_rate * beyond.transform(phi) + 0 * at_root
-            if top:
-                if beyond is not None:
-                    claims = book.claim_rate * beyond.transform(theta)
-                creeping = book.variance / 2 * (beyond is None)
-                paid = (creeping * theta - claims, creeping * phi - at_root)
-                series, sizes = _over_time(kappas, q, *paid, in_time)
-                sums, size = (
-                    ((_weights(len(theta))[[*range(len(FILTERS)), 0]] * series) @ waves).real,
-                    sizes @ np.abs(waves),
-                )
-            else:
-                series = at_root[:, None] / book.drift
-                sums, size = (in_time @ series).real, np.abs(beats) @ np.abs(series)
-            sums, slope = sums[:-1], sums[-1] / max(book.drift, math.sqrt(book.variance))
-        value, error = _settled(sums)
-        error += 2 * math.exp(-DAMPING) + EPSILON * (4 + growth + self.tilt * top) * size
-        error += np.abs(slope) * self._ripple(terms)
-        failed, bound = ~np.isfinite(value + error), np.exp(log_bound)
+            sums, slope, error = self._by_horizon(kappa, growth, terms, cells)
+        value, unsettled = _settled(sums)
+        error = error + unsettled + 2 * math.exp(-DAMPING) + np.abs(slope) * self._ripple(terms)
+        failed, bound = ~np.isfinite(value + error), np.exp(np.minimum(growth - self.tilt * self.states, 700))
         value, error = np.where(failed, 0.5, value), np.where(failed, 0.5, error)
         return np.clip(value * bound, 0, 1), np.minimum(error * bound, 1), len(kappa.tail.starts)
+
+    def _waves(self, terms: int) -> tuple[Array, Array]:
+        """The points θ of the series in surplus, and each one's weight at each state."""
+        period = PERIOD * self.states[-1]
+        theta = (DAMPING + 2j * np.pi * np.arange(terms * 3 // 2)) / period
+        waves = np.exp(np.outer(theta, self.states)) / period
+        waves[0] /= 2
+        return theta - self.tilt, waves
+
+    def _at_horizon(self, kappa: Exponent, growth: float, terms: int) -> tuple[Array, Array, Array]:
+        """Without income, ruin by the horizon is ruin at it. Over the bound: filtered sums, slope, other errors."""
+        theta, waves = self._waves(terms)
+        kappas = kappa(theta)
+        short = np.abs(kappas) < 1
+        series = -np.expm1(kappas * short) * math.exp(-growth)
+        series = 2 * np.where(short, series, math.exp(-growth) - np.exp(kappas - growth)) / theta
+        filtered = _weights(len(theta)) * series
+        slopes = ((filtered * theta) @ waves).real
+        # On a jump the sums settle at its middle. It shows as a slope that grows with the terms.
+        jump = np.abs(slopes[0] - slopes[2]) * 2 * PERIOD * self.states[-1] / len(theta)
+        rounding = EPSILON * (4 + growth) * np.abs(series) @ np.abs(waves)
+        return (filtered @ waves).real, np.pi * slopes[0], jump + rounding
+
+    def _by_horizon(self, kappa: Exponent, growth: float, terms: int, cells: int) -> tuple[Array, Array, Array]:
+        """The same with income or noise, where the slope is in time, for each unit of distance travelled."""
+        book = self.book
+        q = growth + (DAMPING + 2j * np.pi * np.arange(terms)) / PERIOD
+        beats = 2 * np.exp(q - growth) / (PERIOD * q)
+        beats[0] /= 2
+        in_time = _weights(terms) * beats
+        in_time = np.vstack([in_time, in_time[0] * q])
+        phi, at_root = kappa.roots(q)
+        beyond = None if self.deficit is None else loss_tail(book, self.reach, self.tilt, cells, self.deficit)
+        if beyond is not None:
+            at_root = np.where(np.isnan(at_root), math.nan, book.claim_rate * beyond.transform(phi))
+        if self.states[-1]:
+            theta, waves = self._waves(terms)
+            kappas, claims = kappa.with_claims(theta)
+            if beyond is not None:
+                claims = book.claim_rate * beyond.transform(theta)
+            creeping = book.variance / 2 * (beyond is None)
+            series, sizes = _over_time(kappas, q, creeping * theta - claims, creeping * phi - at_root, in_time)
+            in_surplus = _weights(len(theta))
+            sums, size = ((np.vstack([in_surplus, in_surplus[0]]) * series) @ waves).real, sizes @ np.abs(waves)
+        else:
+            series = at_root[:, None] / book.drift
+            sums, size = (in_time @ series).real, np.abs(beats) @ np.abs(series)
+        return sums[:-1], sums[-1] / max(book.drift, math.sqrt(book.variance)), EPSILON * (4 + growth) * size
 
     @cached_property
     def _resonances(self) -> tuple[Array, Array]:
@@ -172,7 +201,7 @@ class Band:
         frequencies, strengths = self._resonances
         seen = 0.35 * 2 * np.pi * terms / (PERIOD * max(self.states[-1] / 1.5, abs(self.book.drift)))
         unseen = frequencies > seen
-        return float((np.pi if self._only_falls else 1) * np.max(strengths[unseen] / frequencies[unseen], initial=0))
+        return float(np.max(strengths[unseen] / frequencies[unseen], initial=0))
 
 
 def _over_time(kappas: Array, q: Array, at_theta: Array, at_root: Array, weights: Array) -> tuple[Array, Array]:
