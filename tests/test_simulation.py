@@ -2,16 +2,18 @@
 
 import math
 import tracemalloc
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import finetti as fi
 from finetti import progress
 from finetti.solvers.base import formula_curve, solution
-from finetti.solvers.simulation import simulate_policy
+from finetti.solvers.simulation import SimulationSolver, simulate_policy
+from finetti.solvers.simulation.paths import Walker
 from finetti.solvers.simulation.sampling import BLOCK
 
 
@@ -246,3 +248,139 @@ def test_error_covers_the_truth_over_random_problems():
         result = assert_ruin(ruin(process, start * unit), formula, within=0.06, paths=2000, seed=seed)
         scores.append((result.value - formula(start * unit)) / result.standard_error)
     assert 0.6 < np.std(scores) < 1.4
+
+
+def policies(**keys):
+    """Thinned policies with exponential claims of mean one, and their probability of ruin when there is no noise."""
+    process = fi.ThinnedPolicies(policy_rate=50, claims=fi.Exponential(mean=1), **keys)
+    p, lump = process.claim_probability, process.premium
+    rate = optimize.brentq(lambda r: math.exp(-r * lump) * (1 - p + p / (1 - r)) - 1, 1e-3, 1 - 1e-9)
+    return process, lambda x: (1 - rate) * np.exp(-rate * x)
+
+
+def test_thinned_policies():
+    process, formula = policies(premium=0.03, claim_probability=0.02)
+    assert_ruin(ruin(process, 2.0), formula)
+
+
+@pytest.mark.parametrize(("volatility", "growth", "ceded"), [(1.0, 0.0, 0.0), (0.0, 2.0, 0.0), (0.5, -3.0, 0.8)])
+def test_passing_over_policies_agrees_with_taking_each(volatility, growth, ceded, monkeypatch):
+    problem = fi.Problem(
+        process=fi.ThinnedPolicies(
+            policy_rate=20, premium=0.2, claim_probability=0.1, claims=fi.Gamma(shape=2, mean=1), volatility=volatility
+        ),
+        controls={"cover": fi.ProportionalReinsurance(loading=2.5)},  # The last case pays more than the premium.
+        policy={"cover": ceded},
+        objective=fi.Ruin(horizon=1.5, floor_growth=growth),
+        start=0.3,
+    )
+    quick = simulated(problem, paths=40_000)
+    monkeypatch.setattr(Walker, "_leap", Walker._march)
+    slow = simulated(problem, paths=40_000)
+    assert abs(quick.value - slow.value) <= math.hypot(quick.error, slow.error) < 0.1 * slow.value
+
+
+def erlang_arrivals(premium=1.3, **more):
+    """Erlang waits and exponential claims, both of mean one, and the probability of ruin without `more`."""
+    process = fi.SparreAndersen(
+        waiting=fi.Gamma(shape=2, mean=1), claims=fi.Exponential(mean=1), premium_rate=premium, **more
+    )
+    rate = optimize.brentq(lambda r: (1 - r) * (1 + premium * r / 2) ** 2 - 1, 1e-3, 1)
+    return process, lambda x: (1 - rate) * np.exp(-rate * x)
+
+
+@pytest.mark.parametrize("interest", [0.0, 1e-7])
+def test_renewal_arrivals(interest):
+    process, formula = erlang_arrivals(interest=interest)
+    assert_ruin(ruin(process, 1.0), formula, paths=10_000)
+
+
+@pytest.mark.parametrize("interest", [0.0, 1e-9])
+def test_a_claim_at_the_horizon_counts(interest):
+    process = fi.SparreAndersen(
+        waiting=fi.Discrete(values=[0.1]), claims=fi.Discrete(values=[1.0]), premium_rate=0, interest=interest
+    )
+    for horizon, chance in ((0.3, 1), (0.29, 0), (0, 0)):
+        problem = fi.Problem(process=process, objective=fi.Ruin(horizon=horizon), start=2.5)
+        assert simulated(problem, paths=100).value == fi.solve(problem, solver=SimulationSolver()).value == chance
+
+
+class Deficit(fi.Ruin):
+    def payoffs(self):
+        return replace(super().payoffs(), deficit=0.7)
+
+
+@pytest.mark.parametrize("interest", [0.0, 1e-7])
+def test_deficit(interest):
+    process, formula = classical(loading=1.0, interest=interest)
+    problem = fi.Problem(process=process, objective=Deficit(), start=1.0)
+    assert_ruin(problem, lambda x: formula(x) * math.exp(-0.7))
+    assert [simulated(problem.replace(start=x)).value for x in (-0.5, -1.0)] == [0, 1]
+
+    # With noise, only the ruin that a claim causes is paid.
+    rates = np.roots([0.5, -2.5, 1.0])
+    weights = np.linalg.solve([[1, 1], 1 / (1 - rates)], [0, math.exp(-0.7)])
+    assert_ruin(
+        problem.replace(process=process.replace(volatility=1.0)), lambda x: np.exp(-np.outer(x, rates)) @ weights
+    )
+
+
+def test_long_horizon_stops_safe_paths(monkeypatch):
+    monkeypatch.setattr("finetti.solvers.simulation.cutoff._STEPS_IN_ALL", 1e6)
+    process, formula = classical()
+    result = assert_ruin(fi.Problem(process=process, objective=fi.Ruin(horizon=1e6), start=3.0), formula)
+    assert 0 < result.bias < result.standard_error
+
+
+@pytest.fixture
+def light_effort(monkeypatch):
+    monkeypatch.setattr("finetti.solvers.simulation.solver._EFFORT", 3e6)
+    monkeypatch.setattr("finetti.solvers.simulation.solver._SEARCH_EFFORT", 3e5)
+
+
+def test_solver_gives_a_whole_curve(light_effort):
+    process, formula = erlang_arrivals()
+    found, x = fi.solve(ruin(process, 1.0), solver=SimulationSolver()), np.array([0.0, 1.0, 5.0, 100.0])
+    curve = found.at(x)
+    assert (np.abs(curve.value - formula(x)) <= curve.error).all() and curve.error.max() < 0.02
+    assert found.value == fi.solve(ruin(process, 1.0), solver=SimulationSolver()).value
+    assert "simulated" in found.remarks[0]
+
+
+@pytest.mark.parametrize(
+    ("claims", "keys"),
+    [
+        (fi.Lomax(shape=1.6, scale=0.6), {"loading": 0.2, "volatility": 0.5}),
+        (fi.Gamma(shape=2, mean=1), {"loading": 0.02, "volatility": 1.0}),
+        (fi.Gamma(shape=2, mean=1), {"loading": -0.1, "volatility": 1.0, "interest": 0.2}),
+    ],
+)
+def test_solver_allows_for_late_ruin(claims, keys, light_effort):
+    waiting, at = fi.Gamma(shape=1 + 1e-9, mean=1), [0.5, 10.0]
+    found = fi.solve(
+        ruin(fi.SparreAndersen(waiting=waiting, claims=claims, **keys), 3.0), at=at, solver=SimulationSolver()
+    )
+    exact = fi.solve(ruin(fi.CramerLundberg(claim_rate=1, claims=claims, **keys), 3.0), at=at, tolerance=1e-3)
+    for ours, theirs in zip(found.points, exact.points, strict=True):
+        assert abs(ours.value - theirs.value) <= ours.error < 0.25
+
+
+def test_solver_agrees_with_stepping_under_a_rising_floor(light_effort):
+    process, _ = erlang_arrivals(volatility=0.7, interest=0.2)
+    problem = fi.Problem(process=process, objective=fi.Ruin(horizon=4, floor=0.5, floor_growth=1.0), start=3.0)
+    found = fi.solve(problem, solver=SimulationSolver())
+    assert_covers(simulated(problem), found.value, 0.02)
+
+
+def test_solver_searches_constants(light_effort):
+    process, _ = erlang_arrivals(volatility=1e-3)
+    problem = ruin(process, 3.0, controls={"cover": fi.ProportionalReinsurance(loading=0.4)})
+    found = fi.solve(problem, strategy="constant", solver=SimulationSolver())
+    best = min(erlang_arrivals((1.3 - 1.4 * q) / (1 - q))[1](3 / (1 - q)) for q in np.linspace(0, 0.7, 71))
+    assert_covers(found, best, 0.03)
+
+
+def test_solver_refuses_what_is_not_its_own():
+    assert "renewal" in SimulationSolver().refusal(ruin(classical()[0], 1.0).lower())
+    adaptive = ruin(erlang_arrivals()[0], 1.0, controls={"cover": fi.ProportionalReinsurance(loading=0.4)})
+    assert "adaptive" in SimulationSolver().refusal(adaptive.lower())

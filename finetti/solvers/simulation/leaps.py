@@ -54,7 +54,7 @@ class Leaper:
                 near = np.flatnonzero(self._in_reach(before, moves, waits, lumps))
                 near = near[before.ravel()[near] >= -self.slack]
                 crept.ravel()[near] = self._search(rng, *(a.ravel()[near] for a in (before, moves, waits, lumps)))
-        ruined = (fell | crept).any(axis=0)
+        ruined = np.asarray((fell | crept).any(axis=0))
         if self.model.payoffs.deficit is None:
             return after[-1], left, ruined, ruined
         first = (fell | crept).argmax(axis=0), np.arange(x.size)

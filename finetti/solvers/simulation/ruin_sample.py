@@ -24,8 +24,8 @@ class RuinSample:
             self._certain = 0.0
         elif not motion.variance and min(motion.share, motion.cap) == 0 and not model.payoffs.floor_growth:
             self._certain = 0.0 if motion.drift >= 0 else None
-        elif math.isinf(model.payoffs.horizon) and not motion.interest and motion.net_drift <= 0 < motion.variance:
-            self._certain = 1.0
+        elif math.isinf(model.payoffs.horizon) and not motion.interest:
+            self._certain = 1.0 if motion.net_drift < 0 or motion.net_drift == 0 < motion.variance else None
         if self._certain is None:
             self._distances = model.scale * np.geomspace(1e-3, 1e30, 2000)
             self._guide = self._rough_chances(self._distances)
