@@ -34,7 +34,6 @@ class CertainRuin(ClosedForm):
         require(not _safe_choices(insurer), "it needs every action to carry a risk or a loss")
         quotas = insurer.controls(ProportionalReinsurance)
         require(all(np.isfinite(insurer.lower[name]).all() for name in quotas), "it needs a bounded quota share")
-        require(not _may_break_even(insurer), "it needs a risk that no allowed action removes")
         gain = sum(_best_gain(insurer, name) for name in insurer.assets if name not in insurer.weighted)
         require(math.isfinite(gain), "it needs a bound on the gain from investment")
         cause = _shrinking(insurer) if insurer.interest or insurer.weighted else _unprofitable(insurer, gain)
@@ -92,13 +91,6 @@ def _safe_choices(insurer: Insurer) -> list[Choice]:
     return [choice for choice in riskless if insurer.motion(choice).drift >= -insurer.rounding(choice)]
 
 
-def _may_break_even(insurer: Insurer) -> bool:
-    """Whether an open treaty might leave a riskless book between the corners, where only they were tried."""
-    motion = insurer.model.uncontrolled
-    sure_income = motion.per_policy or (motion.waiting is not None and least_size(motion.waiting) > 0)
-    return bool(sure_income and insurer.interest and insurer.model.open_controls and not motion.variance)
-
-
 def _best_gain(insurer: Insurer, name: str) -> float:
     excess = insurer.excess_return(name)
     return float(excess @ np.select([excess > 0, excess < 0], [insurer.upper[name], insurer.lower[name]]))
@@ -125,6 +117,9 @@ def _unprofitable(insurer: Insurer, gain: float) -> str:
 
 def _shrinking(insurer: Insurer) -> str:
     """If the logarithm of a large surplus drifts down, the surplus returns to the floor's neighbourhood for ever."""
+    gross = insurer.model.uncontrolled
+    sheltered = (gross.per_policy or gross.waiting is not None) and not gross.other_variance
+    require(not sheltered, "it needs claims that can come before the premiums that would pay for them")
     rates = [insurer.interest]
     for name in insurer.weighted:
         rates.append(_best_gain(insurer, name))

@@ -35,8 +35,8 @@ def visits_before_claims(loss_tail: Array, gain_tail: Array, near_periodic: bool
     quotient = np.concatenate([np.cumsum(step[:count]), -np.cumsum(step[:count:-1])[::-1]])
     powers = np.arange(1 - count, count + 1)
     root = _root(quotient, powers, 16 / count)
-    # Off the unit circle, because a periodic walk has zeros on it.
-    size, tilt = fft.next_fast_len(4 * count, real=True), min(root / 2, (8 if near_periodic else 2) / count)
+    size = fft.next_fast_len((8 if loss_tail[-1] > 1e-4 else 4) * count, real=True)  # A deep cut echoes further.
+    tilt = min(root / 2, (8 if near_periodic else 2) / count)  # A periodic walk has zeros on the unit circle.
     circle = np.zeros(size)
     circle[powers] = quotient * np.exp(tilt * powers)
     logarithm = np.log(fft.rfft(circle))

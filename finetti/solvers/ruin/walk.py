@@ -30,6 +30,19 @@ class Amount:
         layer = self.law.primitive(limit) - self.law.primitive(sizes)
         return below + self.factor * np.where(sizes < limit, np.maximum(layer, 0.0), 0.0)
 
+    def on_grid(self, step: float, count: int, start: float = 0.0) -> Array:
+        """The stop-loss premium, in steps, at `count` nodes. It shares each size between two nodes, keeping the mean.
+
+        An atom between nodes is shared among three, so that the variance it gains does not depend on where it lies.
+        """
+        sizes, masses = self.atoms
+        places = (sizes - start) / step
+        nodes = np.rint(places)
+        offsets = np.abs(places - nodes)
+        between = (offsets > 1e-13 * sizes / step) & (nodes >= (start == 0)) & (nodes < count)
+        spread = np.bincount(nodes[between].astype(int), (masses * (0.5 - offsets) ** 2 / 2)[between], count)
+        return np.asarray(self.stop_loss(start + step * np.arange(count)) / step + spread)
+
     @cached_property
     def mean(self) -> float:
         return float(self.stop_loss(floats(0.0)))
@@ -46,9 +59,15 @@ class Amount:
         order = np.argsort(-masses, kind="stable")[: np.count_nonzero(masses)]
         return self.sure + sizes[order], masses[order]
 
+    @cached_property
+    def is_atomic(self) -> bool:
+        return bool(self.atoms[1].sum() > 1 - 1e-14)
+
     @property
-    def edge(self) -> float:
-        """Where the density may start with a jump."""
+    def least(self) -> float:
+        """A size that is surely reached, and where a density may start with a jump."""
+        if self.is_atomic:
+            return float(self.atoms[0].min())
         return self.sure + min(self.factor * (self.law.threshold or 0.0), self.cap)
 
 
@@ -97,12 +116,12 @@ class Walk:
 
     @cached_property
     def is_atomic(self) -> bool:
-        return not self.slide and all(side.atoms[1].sum() > 1 - 1e-14 for side in (self.gain, self.loss))
+        return not self.slide and self.gain.is_atomic and self.loss.is_atomic
 
     @cached_property
     def unit(self) -> tuple[float, bool]:
         """A length that divides the special sizes, the likeliest first, and whether it divides them all."""
-        others = [self.deficit or 0.0, *([] if self.is_atomic else [self.gain.edge, self.loss.edge])]
+        others = [self.deficit or 0.0, self.gain.least, self.loss.least]
         sizes = np.concatenate([self.gain.atoms[0], self.loss.atoms[0], others])
         sizes = sizes[sizes > 0]
         if not len(sizes):
@@ -119,20 +138,21 @@ class Walk:
     def ruin(self, step: float, window: int, count: int) -> Array:
         """The mean ruin probability over each of `count` cells, but for the boundary layer of the first slide.
 
-        Each size is shared between its neighbouring nodes so as to keep its mean, which leaves an error of order
-        step². The walk is factorised within `window` cells; beyond them the depths are visited evenly.
+        The error is of order step².
+        The walk is factorised within `window` cells; beyond them the depths are visited evenly.
         """
-        nodes = step * np.arange(window + count + 1)
-        stop_loss = self.loss.stop_loss(nodes) / step
+        stop_loss = self.loss.on_grid(step, window + count + 1)
         tail, beyond = self._slid(-np.diff(stop_loss), 1.0, step), self._slid(stop_loss, stop_loss[0], step)
-        gain_tail = -np.diff(self.gain.stop_loss(nodes[: window + 1])) / step
+        gain_tail = -np.diff(self.gain.on_grid(step, window + 1))
         visits = visits_before_claims(tail[:window], gain_tail, self.is_atomic)
-        near = weighted_tail(tail, visits, count)
+        # No loss strikes before the least gain is made; rounding there would swamp a small probability.
+        first = max(int(min(self.gain.least / step, window)) - 1, 0)
+        near = weighted_tail(tail[first:], visits[first:], count)
         even = (1 - near[0]) / (self.profit / step + beyond[window])  # By Wald's identity.
         paid = ladder_tail = near + even * beyond[window:-1]
         if self.deficit is not None:
-            stop_loss = self.loss.stop_loss(nodes + self.deficit) / step
-            paid = weighted_tail(-np.diff(stop_loss), visits, count) + even * stop_loss[window:-1]
+            stop_loss = self.loss.on_grid(step, window + count + 1, self.deficit)
+            paid = weighted_tail(-np.diff(stop_loss[first:]), visits[first:], count) + even * stop_loss[window:-1]
         found = passage(ladder_tail, paid)
         return self._slid(found, found[0], step)
 

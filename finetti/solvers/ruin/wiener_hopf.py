@@ -87,12 +87,31 @@ def _ruin(walk: Walk, decay: float, distances: Array, tolerance: float) -> tuple
     needed = (bound > NEGLIGIBLE) & (distances < 1e100 * walk.scales[1])
     if not (walk.loss.mean or walk.slide):
         return value, value
-    bands = np.ceil(np.log(np.maximum(distances, 32 * walk.scales[1]) / (32 * walk.scales[1])) / math.log(16))
+    near = 32 * walk.scales[1]
+    if (far := needed & (distances > near)).any() and 0 < decay * near < 400:
+        value[far], error[far] = _asymptote(walk, decay, near, distances[far], tolerance)
+        needed &= ~(error <= tolerance * value)
+    bands = np.ceil(np.log(np.maximum(distances / near, 1.0)) / math.log(8))
     for band in np.unique(bands[needed]):
         inside = needed & (bands == band)
-        value[inside], error[inside] = _refined(walk, distances[inside], tolerance)
+        found, doubt = _refined(walk, distances[inside], tolerance)
+        value[inside] = np.where((band == 0) | (doubt <= error[inside]), found, value[inside])
+        error[inside] = np.minimum(doubt, error[inside]) if band else doubt
+    if not walk.gain.is_atomic and walk.ruin(_least_window(walk) / 512, 512, 1)[0] < 1e-9:
+        error += 1e-12 * bound  # Ruin then hangs on waits so short that their chance is lost in rounding.
     value = np.minimum(value, bound)
     return value, np.minimum(error, np.maximum(value, bound - value))
+
+
+def _asymptote(walk: Walk, decay: float, near: float, distances: Array, tolerance: float) -> tuple[Array, Array]:
+    """Cramér's C·exp(−decay × distance), with C read off before `near` and any trend in it counted as error."""
+    probes = near * np.sqrt(np.linspace(0.2, 1.0, 12))
+    value, error = _refined(walk, probes, tolerance / 10)
+    constants = np.log(np.maximum(value, _TINY)) + decay * probes
+    doubt = np.max(error / np.maximum(value, _TINY))
+    doubt = doubt + (2 * np.ptp(constants) / near + 1e-12 * decay) * distances
+    found = np.exp(constants[-1] - decay * distances)
+    return found, np.where((doubt < 0.01) & (value.min() > NEGLIGIBLE), doubt * found, 1.0)
 
 
 def _refined(walk: Walk, distances: Array, tolerance: float) -> tuple[Array, Array]:
@@ -107,6 +126,8 @@ def _refined(walk: Walk, distances: Array, tolerance: float) -> tuple[Array, Arr
         if len(readings) >= 4:
             logarithm, doubt = _extrapolated(np.array(readings))
             value = np.exp(np.minimum(logarithm, 0.0))
+            if 0 < walk.slide < step or 0 < walk.gain.mean - walk.gain.least < step:
+                doubt *= 4  # A spread that is finer than the grid hides a small error of first order.
             error = value * (np.expm1(np.minimum(doubt, 600.0)) + _rounding(walk, value))
             if walk.has_jumps and not (aligned and step * _STENCIL <= unit):
                 error += _roughness(cells, distances / step)
@@ -114,7 +135,7 @@ def _refined(walk: Walk, distances: Array, tolerance: float) -> tuple[Array, Arr
             # Two grids beyond the budget are allowed where they are likely to meet the tolerance.
             spent = 2 * (window + distances.max()) / step / _MOST_CELLS
             if miss <= 1 or spent > 4 or (spent > 1 and miss * spent**2 > 64):
-                return value, error + cut * value
+                return value, error + np.maximum(cut, _cut(walk, distances, 8 * step, window)) * value
         step /= 2
 
 
@@ -122,11 +143,13 @@ def _on_lattice(walk: Walk, distances: Array, tolerance: float) -> tuple[Array, 
     """Where every step is a multiple of one unit, that grid is exact. None if it is too large."""
     unit, window, previous = walk.unit[0], _least_window(walk), None
     while (window + distances.max()) / unit <= 2 * _MOST_CELLS:
-        value = _cells(walk, distances, unit, window)[_cell_of(distances / unit)]
+        cells, places = _cells(walk, distances, unit, window), _cell_of(distances / unit)
+        # A given deficit may be impossible from some cells, where only their neighbours' rounding is left.
+        value, level = cells[places], np.maximum.accumulate(cells[::-1])[::-1][places]
         if previous is not None:
             change = np.abs(value - previous)
-            if np.all(change <= max(tolerance / 4, 1e-10) * value + NEGLIGIBLE):
-                return value, change + value * _rounding(walk, value) + _TINY
+            if np.all(change <= max(tolerance / 4, 1e-10) * level + NEGLIGIBLE):
+                return value, change + level * _rounding(walk, level) + _TINY
         window, previous = 2 * window, value
     return None
 
@@ -145,13 +168,20 @@ def _window(walk: Walk, distances: Array, tolerance: float) -> tuple[float, floa
     for widenings in range(12, -1, -1):
         wanted = max(walk.scales[0] / 4, (window + distances.max()) * 2**_LEVELS / _MOST_CELLS / 2)
         step = unit * 2.0 ** math.ceil(math.log2(wanted / unit))
-        narrow, wide = (_read(walk, _cells(walk, distances, step, w), distances, step) for w in (window, 4 * window))
-        cut = 2 * np.abs(narrow - wide) / np.maximum(np.maximum(narrow, wide), NEGLIGIBLE)
+        # Not on the coarsest grid, which blurs a nearly periodic walk so that it seems to forget sooner.
+        finer = 2 ** min(max(round(math.log2(2048 * step / (window + distances.max()))), 0), 5)
+        cut = _cut(walk, distances, step / finer, window)
         # A wider window costs resolution, so it must stay worth its price.
-        if cut.max() <= max(tolerance / 8, 1e-11, 1e-10 * (window / walk.scales[1] / 256) ** 2) or not widenings:
+        if cut.max() <= max(tolerance / 16, 1e-11, 1e-10 * (window / walk.scales[1] / 256) ** 2) or not widenings:
             break
         window *= 2
     return window, step, cut
+
+
+def _cut(walk: Walk, distances: Array, step: float, window: float) -> Array:
+    """The relative error that the window leaves, judged by a much wider one."""
+    narrow, wide = (_read(walk, _cells(walk, distances, step, w), distances, step) for w in (window, 4 * window))
+    return np.asarray(2 * np.abs(narrow - wide) / np.maximum(np.maximum(narrow, wide), NEGLIGIBLE))
 
 
 def _cells(walk: Walk, distances: Array, step: float, window: float) -> Array:
