@@ -49,7 +49,7 @@ def show(view: View) -> None:
     lines = console.render_lines(table, pad=False)
     # A comment follows its row from outside the table, so that a long one does not make every line wrap.
     for place, comment in view.comments.items():
-        lines[place - len(view.rows)].append(Segment(_printable(comment)))
+        lines[place - len(view.rows)].append(Segment(f"  {_printable(comment)}"))
     body = SegmentLines(lines, new_lines=True)
     console.print(_text(view.title, "bold"), "", body, "", *map(_text, view.notes), sep="\n")
 

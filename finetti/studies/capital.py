@@ -54,8 +54,8 @@ def _bracket(probability: Probability, target: float, reach: float, tolerance: f
             )
         # An exponential tail shows how far there is to go. A heavy one needs more, so the steps lengthen.
         decay = math.log(target) / math.log(value[-1]) if 0 < value[-1] < 1 else math.inf
-        reach *= min(max(1.2 * decay, least_stride), 16)
-        least_stride *= 1.5
+        reach *= max(min(1.2 * decay, 4), least_stride)
+        least_stride = min(1.5 * least_stride, 16)
 
 
 def _crossing(u: Array, value: Array, error: Array, target: float) -> tuple[float, float, float]:

@@ -73,21 +73,21 @@ class _Classical:
 
     def corrected(self, main: Term, decay: Callable[[float], float], damped: bool = False) -> Formula:
         """`main` and a second term that makes the sum right at zero. `decay` gets that term's height."""
-        height = self.at_zero - main.height
-        # For exponential claims `main` is exact: the height is only rounding, and the decay would be 0/0.
-        if abs(height) <= 1e-9 * self.at_zero + 1e-13 / self.loading:
-            return Formula((main,))
-        try:
-            rate = decay(height)
-        except ZeroDivisionError:
-            rate = math.nan
-        require(rate > 0, "its correction has a negative decay for these claims, so it would grow without bound")
         warnings = []
         if damped and not 0.5 <= self.mean <= 2:
             warnings.append(
                 f"its factor 1/(1 + u) depends on the money unit and suits a mean claim near 1, not {self.mean:.3g}; "
                 "restate the amounts in mean claims, or use tijms."
             )
+        height = self.at_zero - main.height
+        # For exponential claims `main` is exact: the height is only rounding, and the decay would be 0/0.
+        if abs(height) <= 1e-9 * self.at_zero + 1e-13 / self.loading:
+            return Formula((main,), tuple(warnings))
+        try:
+            rate = decay(height)
+        except ZeroDivisionError:
+            rate = math.nan
+        require(rate > 0, "its correction has a negative decay for these claims, so it would grow without bound")
         return Formula((main, Term(height, rate, damped)), tuple(warnings))
 
 
