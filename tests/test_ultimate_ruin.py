@@ -100,6 +100,15 @@ def test_discrete_claims_at_and_beside_their_kinks(seed):
         assert_right(ruin(problem(fi.Discrete(sizes, masses), loading), x, None, tolerance), exact, tolerance)
 
 
+@pytest.mark.parametrize("deficit", [None, 0.0, 0.5])
+@pytest.mark.parametrize("volatility", [1e-4, 0.1])
+def test_slight_noise_at_a_kink(volatility, deficit):
+    # A far state moves the end of the lattice, and with it the way in which the kink is treated.
+    each = problem(fi.Discrete([1, 2, 5]), volatility=volatility)
+    value, error = ruin(each, [1, 1.0002, 2.9], deficit)
+    assert_right(ruin(each, [1, 1.0002], deficit), value[:2], doubt=error[:2])
+
+
 def test_lomax_claims_against_the_integral_along_the_cut():
     def density(log, u, rho=1 / 1.1):  # Ramsay (2003).
         t = math.exp(log)

@@ -8,6 +8,7 @@ and as the kernel is cut off just past the states, that serves subexponential ta
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -81,12 +82,30 @@ class RenewalEquation:
                 return None
             cells *= 2
 
+    def _kinked(self, span: float) -> tuple[Tail | None, Tail | None]:
+        """The parts of the kernel and of the source whose jumps leave kinks that a lattice would be slow to resolve."""
+        if not self.layer:
+            return self.kernel, self.source
+        return (self.kernel.jumps, self.source.jumps) if self.layer < 1e-3 * span else (None, None)
+
+    def _kinks(self, x: Array, span: float) -> Array:
+        """The terms of the solution with one jump each. They are known, so a lattice holds only the smoother rest."""
+        (kernel, source), start, total = self._kinked(span), self.source.beyond(0.0), np.zeros_like(x)
+        if source:
+            total += source.beyond(x) + (self.layer * source.smoothed(x, self.layer)[0] if self.layer else 0.0)
+        if kernel:
+            total -= start * kernel.beyond(x)
+        if kernel and self.layer:
+            once, twice = kernel.smoothed(x, self.layer)
+            total += self.layer * ((self.initial - start) * twice - start * once)
+        return total
+
     def _refine(self, coarse: "_Lattice", x: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """Values, errors, and which of them a lattice that ends nearer to the state would not improve."""
-        # Without a layer, each atom leaves a kink. Those are known, so the lattice holds only the smoother rest.
-        known = (
-            np.zeros_like(x) if self.layer else self.source.beyond(x) - self.source.beyond(0.0) * self.kernel.beyond(x)
-        )
+        known, start = self._kinks(x, coarse.span), float(self.source.beyond(0.0))
+        # An error in the source builds up with each renewal, but no faster than the layer lets it.
+        doubt = self.source.rounding(x) * (x / np.maximum(x * max(1 - self.kernel.beyond(0.0), _EPS), self.layer))
+        relative_doubt = _EPS * (16 + 2 * coarse.fall) + float(self.source.rounding(0.0)) / max(start, 1e-300)
         while True:
             step, cells = coarse.step / 2, 2 * coarse.cells
             fine = _Lattice(self, coarse.span, cells, coarse.fall, self.kernel.lattice(step, cells))
@@ -94,7 +113,7 @@ class RenewalEquation:
             around = x + step * np.arange(-3, 4)[:, None]
             gap = 1.5 * np.abs(fine.at(around) - coarse.at(around)).max(axis=0)
             value, rounding = np.maximum(known + fine.at(x), 0.0), fine.rounding(x)
-            rounding += _EPS * (16 + 2 * fine.fall) * (value + np.abs(known))
+            rounding += doubt + relative_doubt * (value + np.abs(known))
             allowed = tolerance * value
             if cells >= _MOST_CELLS or ((gap + rounding <= allowed) | (gap <= 4 * rounding)).all():
                 as_the_top = rounding <= 30 * rounding[-1] * (value / max(value[-1], rounding[-1], 1e-300))
@@ -128,23 +147,28 @@ class _Lattice:
         angles = 2 * np.pi / count * np.arange(count // 2 + 1)
         s, growth = 1j * angles - self._tilt, np.exp(self._tilt * nodes)
 
-        def transforms(tail: Tail, weights: Array) -> tuple[Array, Array, float]:
+        @cache
+        def transforms(tail: Tail | None) -> tuple[Array, Array, float]:
             """Those of the tail and of its integral to infinity, both cut off at the span; and that integral at 0."""
+            if tail is None:
+                return np.zeros(1), np.zeros(1), 0.0
+            weights = kernel if tail is equation.kernel else tail.lattice(self.step, cells)
             left, padded = float(tail.beyond(span)), np.zeros(count)
             padded[nodes] = weights * growth
             whole, own = left + float(weights.sum()), np.fft.rfft(padded)
             at_end = np.resize(np.exp(-2j * np.pi / _PERIOD * np.arange(_PERIOD)), len(s))
             return own, (whole - own - left * math.exp(self._tilt * cells) * at_end) / s, whole
 
-        renewal, kernel_beyond, mass = transforms(equation.kernel, kernel)
-        forcing, start = kernel_beyond, mass
-        if equation.source is not equation.kernel:
-            _, forcing, start = transforms(equation.source, equation.source.lattice(self.step, cells))
-        layer = equation.layer / self.step
-        divisor = 1 + layer * s - renewal
+        layer, (_, forcing, start) = equation.layer / self.step, transforms(equation.source)
+        divisor = 1 + layer * s - transforms(equation.kernel)[0]
         solution = (layer * equation.initial + forcing) / divisor
+        # The transform of `_kinks`, term by term.
+        (jumps, jumps_beyond, _), (source_jumps, source_beyond, _) = map(transforms, equation._kinked(span))
+        remainder = solution - source_beyond + start * jumps_beyond
+        if layer:
+            once = 1 / (1 + layer * s)
+            remainder -= layer * once * (source_jumps + ((equation.initial - start) * once - start) * jumps)
         smoothing = np.exp(-36 * (angles / np.pi) ** 8)
-        remainder = solution if layer else solution - forcing + start * kernel_beyond
         self._values = np.fft.irfft(remainder * smoothing, count)
         size = np.abs(solution)
         self._noise = 4 * _EPS * float(np.mean(smoothing * (size + (size + start / np.abs(s)) / np.abs(divisor))))

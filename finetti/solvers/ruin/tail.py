@@ -2,12 +2,13 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.polynomial import legendre, polynomial
 
 from finetti.arrays import Array, floats
-from finetti.processes.laws import Law
+from finetti.processes.laws import Discrete, Law
 
 ORDER = 8
 STENCIL = np.arange(ORDER) - (ORDER // 2 - 1)
@@ -21,6 +22,7 @@ def _lagrange(node: int) -> Array:
 
 _LAGRANGE = np.column_stack([_lagrange(node) for node in STENCIL.tolist()])
 """Each node's polynomial, in powers of the distance from the middle of the cell."""
+_MOST_JUMPS = 100
 _FINE_RULE, _QUICK_RULE = legendre.leggauss(10), legendre.leggauss(5)
 
 
@@ -49,6 +51,32 @@ class Tail:
         if math.isfinite(limit) and self.law.limited_moment(limit) < self.law.excess_moment(limit):
             layer = self.law.limited_moment(limit) - self.law.limited_moment(size)  # This cancels less.
         return self.weight * self.share * np.maximum(layer, 0.0)
+
+    def rounding(self, x: Array | float) -> Array:
+        """The error in `beyond`. Far out in a light tail, it is a small difference of terms that fall steeply."""
+        loss = floats(x + self.shift)
+        level = self.law.survival(loss / self.share) * (loss < self.cap)
+        term = self.weight * loss * level
+        steepness = np.minimum(term / np.maximum(self.beyond(x), 1e-300), 4 - 4 * np.log(np.maximum(level, 1e-300)))
+        return 16 * np.finfo(float).eps * term * steepness
+
+    @cached_property
+    def jumps(self) -> "Tail | None":
+        """The step function that makes this one's largest jumps, and the one at the cap."""
+        sizes, masses = self.law.atoms
+        largest = np.argsort(masses, kind="stable")[-_MOST_JUMPS:]
+        losses = np.append(self.share * sizes[largest], self.cap)
+        masses = np.append(masses[largest], self.law.survival(self.cap / self.share))
+        if not (kept := (self.shift < losses) & (losses <= self.cap) & (masses > 0)).any():
+            return None
+        return Tail(Discrete(values=losses[kept] - self.shift, weights=masses[kept]), self.weight * masses[kept].sum())
+
+    def smoothed(self, x: Array, layer: float) -> tuple[Array, Array]:
+        """A tail of `jumps` convolved once, and twice, with the exponential density whose mean is `layer`."""
+        sizes, masses = self.law.atoms
+        places, falls = np.append(0.0, sizes), self.weight * np.append(-1.0, masses)
+        past = np.clip(x[:, None] - places, 0.0, 800 * layer) / layer
+        return np.exp(-past) @ falls, ((1 + past) * np.exp(-past)) @ falls
 
     def lattice(self, step: float, cells: int) -> Array:
         """Weights for the tail up to cells × step, at the nodes from STENCIL[0] on."""
