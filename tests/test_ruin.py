@@ -221,12 +221,13 @@ def test_capital_takes_few_curves_and_allows_for_their_error():
     calls = []
 
     def heavy(u, tolerance):
-        calls.append(u)
+        calls.append(tolerance)
         return 0.8 / (1 + u) * (1 + 9e-7 * np.sin(1e7 * u)), 8e-7 / (1 + u)
 
     capital, error = least_capital(heavy, 0.001, 1.0, 1e-8)
     assert abs(capital - 799) <= error < 0.01
-    assert len(calls) <= 9
+    assert calls.count(1e-8) <= 4  # The others are rough, and only look for how far out the answer lies.
+    assert len(calls) <= 12
 
 
 def test_capital_within_a_horizon_and_under_a_chosen_constant():
