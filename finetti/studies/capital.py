@@ -30,7 +30,7 @@ def least_capital(probability: Probability, target: float, reach: float, toleran
         near = guess + width * np.concatenate([-_OFFSETS, [0.0], _OFFSETS])
         u = np.unique(np.clip(np.concatenate([np.linspace(low, high, 9), near]), low, high))
         low, high, guess = _crossing(u, *probability(u, tolerance), target)
-        if high - low > width / 2:  # The curve's own error is all that is left.
+        if np.count_nonzero((u > low) & (u < high)) > 2:  # The curve's own error hides which side these are on.
             break
     return guess, max(high - guess, guess - low)
 
