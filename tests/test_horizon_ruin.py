@@ -2,14 +2,15 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
+from references import exponential_ruin
 from scipy import integrate, linalg, special, stats
 
 import finetti as fi
 from finetti.solvers.ruin.horizon import HorizonRuin
-from references import exponential_ruin
 
 
 def problem(claims, horizon, premium=1.1, rate=1.0, volatility=0.0, cap=None, start=3.0, **ruin):
@@ -96,7 +97,7 @@ def atomic_within(x, horizon, premium, sizes):
     totals = np.array(sorted(totals))
     generator = sum(np.abs(totals - totals[:, None] - y) < 1e-7 for y in sizes) / len(sizes) - np.eye(len(totals))
     alive, times = np.eye(len(totals))[0], np.unique(np.clip([*(totals - x) / premium, horizon], 0, horizon))
-    for start, end in zip(times, times[1:], strict=False):
+    for start, end in pairwise(times):
         affordable = totals <= x + premium * start + 1e-9
         alive = alive @ linalg.expm(generator * (end - start)) * affordable
     return 1 - alive.sum()

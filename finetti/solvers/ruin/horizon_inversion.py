@@ -15,61 +15,17 @@ from scipy.special import erfc
 
 from finetti.arrays import Array, floats
 from finetti.solvers.ruin.book import Book
+from finetti.solvers.ruin.exponent import EPSILON, Exponent, best_tilts
 from finetti.solvers.ruin.horizon_seal import seal_ruin, suits_seal
-from finetti.solvers.ruin.loss_transform import VANISHING, LossTail, loss_tail, resonances
+from finetti.solvers.ruin.loss_transform import VANISHING, loss_tail
 
 PERIOD = 5.0
 """Of each Fourier series, as a multiple of the point where it is summed."""
 DAMPING = 29.0
 """Later periods leak in with weight exp(−DAMPING); rounding grows by exp(DAMPING / PERIOD) in each variable."""
-EPSILON = float(np.finfo(float).eps)
 FILTERS = (1.0, 0.7, 0.5, 0.35, 0.25)
 """The shares of the terms at which the series is summed, to see how it converges."""
 FIRST_TERMS, MOST_TERMS, FIRST_CELLS, MOST_CELLS, MOST_WORK = 144, 2048, 64, 2048, 600_000
-
-
-@dataclass(frozen=True)
-class Exponent:
-    """κ(θ) = log E exp(θ × the gain in a unit of time)."""
-
-    book: Book
-    tail: LossTail
-
-    def with_claims(self, theta: Array) -> tuple[Array, Array]:
-        """κ(θ), and λS(θ)."""
-        claims = self.book.claim_rate * self.tail.transform(theta)
-        return theta * (self.book.drift + self.book.variance * theta / 2 - claims), claims
-
-    def __call__(self, theta: Array) -> Array:
-        return self.with_claims(theta)[0]
-
-    def _without_claims(self, q: Array) -> Array:
-        drift, variance = self.book.drift, self.book.variance
-        root = np.sqrt(drift * drift + 2 * variance * q)
-        return 2 * q / (root + drift) if drift > 0 else (root - drift) / variance
-
-    def roots(self, q: Array) -> tuple[Array, Array]:
-        """Φ(q) and λS(Φ), by secant steps. One that leaves the half-plane gives way to a slow but sure contraction."""
-        before = self._without_claims(q + self.book.claim_rate)
-        missed = self(before) - q
-        theta = 0.9 * before
-        claims, open_ = np.zeros_like(q), np.arange(len(q))
-        for step in range(200):
-            here, target = theta[open_], q[open_]
-            value, claims[open_] = self.with_claims(here)
-            miss = value - target
-            going = np.abs(miss) > 8 * EPSILON * (np.abs(target) + 2 * np.abs(here * claims[open_]))
-            with np.errstate(all="ignore"):
-                secant = here - miss * (here - before) / (miss - missed)
-            going &= ~(np.abs(secant - here) < 4 * EPSILON * np.abs(here))
-            sure = self._without_claims(target + here * claims[open_])
-            trusted = np.isfinite(secant) & (secant.real > 0) & (step < 40 or step % 8 > 4)
-            open_, before, missed = open_[going], here[going], miss[going]
-            theta[open_] = np.where(trusted, secant, sure)[going]
-            if not open_.size:
-                break
-        claims[open_] = math.nan
-        return theta, claims
 
 
 def _weights(terms: int) -> Array:
@@ -92,7 +48,6 @@ class Band:
 
     book: Book
     states: Array
-    reach: float
     tilt: float
     deficit: float | None
 
@@ -105,13 +60,19 @@ class Band:
         cells, terms = FIRST_CELLS, FIRST_TERMS
         value, error, used = self._summed(cells, terms)
         while True:
-            cells, coarse = 2 * cells, value
+            cells, coarse, coarse_error = 2 * cells, value, error
             value, error, used = self._summed(cells, terms)
             blur = np.abs(value - coarse)
-            if cells >= MOST_CELLS or not (blur > np.maximum(tolerance * value / 2, error / 30)).any():
+            # The series may be unsettled only because it sees the corners of the cells.
+            cornered = (error > tolerance * value / 2) & (np.abs(error - coarse_error) > error / 4)
+            if cells >= MOST_CELLS or not (cornered | (blur > np.maximum(tolerance * value / 2, error / 300))).any():
                 break
 
-        kinked = self._resonances[0].size and self.deficit is None and suits_seal(self.book, self.states[-1], self.tilt)
+        kinked = (
+            (self._resonances[1] > 1e-9).any()
+            and self.deficit is None
+            and suits_seal(self.book, self.states[-1], self.tilt)
+        )
         other, other_error = np.zeros_like(value), np.full_like(value, math.inf)
         if kinked and (slow := error + blur > tolerance * value).any():
             other[slow], other_error[slow] = seal_ruin(self.book, self.states[slow], self.tilt, tolerance)
@@ -121,18 +82,12 @@ class Band:
             if not ((error > np.maximum(tolerance * value - blur, blur)) & (other_error > tolerance * other)).any():
                 break
             terms *= 2
-            finer, finer_error, _ = self._summed(cells, terms)
-            stalled = (
-                (finer_error > 0.9 * error).all() and (error < 1e-3 * value).all() and not self._resonances[0].size
-            )
-            value, error = finer, finer_error
-            if stalled:  # At rounding.
-                break
+            value, error, _ = self._summed(cells, terms)
         return np.where(other_error < error + blur, other, value), np.minimum(other_error, error + blur)
 
     def _summed(self, cells: int, terms: int) -> tuple[Array, Array, int]:
         """The probabilities, their errors for these cells, and the number of cells used."""
-        kappa = Exponent(self.book, loss_tail(self.book, self.reach, self.tilt, cells))
+        kappa = Exponent(self.book, loss_tail(self.book, self.states[-1], self.tilt, cells))
         growth = max(float(kappa(floats([-self.tilt]))[0]), 0.0)
         if self._only_falls:
             sums, slope, error = self._at_horizon(kappa, growth, terms)
@@ -175,7 +130,7 @@ class Band:
         in_time = _weights(terms) * beats
         in_time = np.vstack([in_time, in_time[0] * q])
         phi, at_root = kappa.roots(q)
-        beyond = None if self.deficit is None else loss_tail(book, self.reach, self.tilt, cells, self.deficit)
+        beyond = None if self.deficit is None else loss_tail(book, self.states[-1], self.tilt, cells, self.deficit)
         if beyond is not None:
             at_root = np.where(np.isnan(at_root), math.nan, book.claim_rate * beyond.transform(phi))
         if self.states[-1]:
@@ -194,7 +149,13 @@ class Band:
 
     @cached_property
     def _resonances(self) -> tuple[Array, Array]:
-        return resonances(self.book)
+        book, ruinous = self.book, self.states[-1] + max(self.book.drift, 0)
+        assert book.claims is not None
+        if book.cap <= ruinous or not book.claims.survival(ruinous / book.share):
+            return Exponent(book, loss_tail(book, self.states[-1], self.tilt, FIRST_CELLS)).resonances(self.tilt)
+        # Cutting the law off would add an atom that the answer never feels, and tilting would magnify it.
+        whole = loss_tail(book, 1e4 * (ruinous + book.share * book.claims.scale_of_sizes), 0.0, FIRST_CELLS)
+        return Exponent(book, whole).resonances(0.0, book.share * book.claims.scale_of_sizes)
 
     def _ripple(self, terms: int) -> float:
         """Atoms ripple the answer, maybe faster than the series can see. That error is this length times the slope."""
@@ -215,31 +176,14 @@ def _over_time(kappas: Array, q: Array, at_theta: Array, at_root: Array, weights
     return np.concatenate(sums).T, np.concatenate(sizes)
 
 
-def _best_tilts(book: Book, reach: float, state: float) -> tuple[Array, Array]:
-    """Tilts r around the one that minimises the bound exp(max(κ(−r), 0) − r·state), and that maximum at each."""
-    kappa = Exponent(book, loss_tail(book, reach, None, 2 * FIRST_CELLS))
-    tilts = np.append(0.0, np.geomspace(1e-2, 1e4, 24) / state)
-    tried, growths = [], []
-    for _ in range(4):
-        with np.errstate(all="ignore"):
-            growth = np.maximum(np.nan_to_num(kappa(-tilts), nan=math.inf, posinf=math.inf, neginf=math.inf), 0)
-        i = int(np.argmin(growth - tilts * state))
-        tried.append(tilts)
-        growths.append(growth)
-        tilts = np.linspace(tilts[max(i - 1, 0)], tilts[min(i + 1, len(tilts) - 1)], 17)
-    return np.concatenate(tried), np.concatenate(growths)
-
-
 def inverted_ruin(book: Book, states: Array, deficit: float | None, tolerance: float) -> tuple[Array, Array]:
     """Ruin within one unit of time, and its error, at rising states; none is zero unless the surplus drifts up."""
     value, error, end = np.zeros_like(states), np.zeros_like(states), len(states)
     while end:
         top = states[end - 1]
-        # Any larger claim ruins as surely as one of this size. The margin keeps the cut's kink away.
-        reach = 1.4 * (top + max(book.drift, 0)) + 12 * math.sqrt(book.variance) + 1.4 * (deficit or 0.0)
         start, tilt, log_bound = end - 1, 0.0, 0.0
         if top:
-            tilts, growths = _best_tilts(book, reach, top)
+            tilts, growths = best_tilts(book, top)
             near = states[np.searchsorted(states, 0.55 * top) : end]
             bounds = growths[:, None] - np.outer(tilts, near)
             # A little short of the best tilt, the bound is nearly as good and far less sensitive to the cells.
@@ -250,6 +194,6 @@ def inverted_ruin(book: Book, states: Array, deficit: float | None, tolerance: f
         if log_bound < math.log(VANISHING):
             start = end - np.count_nonzero(bounds[best] < math.log(VANISHING))
         else:
-            value[start:end], error[start:end] = Band(book, states[start:end], reach, tilt, deficit).solve(tolerance)
+            value[start:end], error[start:end] = Band(book, states[start:end], tilt, deficit).solve(tolerance)
         end = start
     return value, error + VANISHING * (1 + book.claim_rate)

@@ -59,40 +59,46 @@ def _last_size(law: Law, top: float) -> float:
     return float(atoms[-1] if len(atoms) and low < atoms[-1] <= top else top)
 
 
-def loss_tail(book: Book, reach: float, tilt: float | None, cells: int, deficit: float = 0.0) -> LossTail:
-    """The tail of min(loss, reach) − deficit, in cells that crowd where it changes and exp(tilt·y) makes it matter.
-
-    Without a tilt, they serve for any.
-    """
+def _edges(book: Book, low: float, top: float, state: float, tilt: float | None, cells: int) -> Array:
+    """Claim sizes that crowd where the tail changes and exp(tilt × loss) makes it matter. No tilt stands for any."""
     law, share = book.claims, book.share
-    low, top = deficit / share, min(book.cap, reach) / share
     assert law is not None
-    top = _last_size(law, top)
-    if top <= low:
-        return LossTail(*np.empty((4, 0)))
-    every_tilt, tilt = tilt is None, tilt or 0.0
-    first = 1e-7 * min(top - low, law.scale_of_sizes)
-    pilot = np.append(0.0, np.geomspace(first, top - low, 16 * cells))
-    log_tail = np.log(np.maximum(law.survival(low + pilot), 1e-300))
-    weight = log_tail[:-1] + tilt * share * pilot[1:] + np.log(pilot[1:])
-    weight = 0 * weight if every_tilt else weight - weight.max()
-    matters = np.maximum(np.exp(weight / 5), 1 / (1 - weight))
-    small = np.minimum(pilot[1:] / min(top - low, law.scale_of_sizes), 1) ** 0.4
-    spacing = np.log(pilot[2] / pilot[1])
+    typical = min(top - low, law.scale_of_sizes)
+    pilot = np.append(0.0, np.geomspace(1e-7 * typical, top - low, 16 * cells))
+    losses, log_tail = share * pilot[1:], np.log(np.maximum(law.survival(low + pilot), 1e-300))
+    weight = np.zeros_like(losses) if tilt is None else log_tail[:-1] + tilt * losses + np.log(losses)
+    weight -= weight.max()
     # A sudden fall needs few cells, but a steady one needs them all along.
     falling = np.maximum(-np.diff(log_tail), 0)
     falling = np.minimum(falling, 1 + 2 * np.append(0.0, falling[:-1]))
-    effort = np.append(0.0, np.cumsum(spacing * small + matters * falling))
+    # With a heavy tail, the answer hangs on the single losses that just ruin.
+    decisive = (losses > 0.4 * state) & (losses < 1.2 * state) & (weight > -30) & (pilot[1:] > 8 * typical)
+    density = np.minimum(pilot[1:] / typical, 1) ** 0.4 + 20 * decisive
+    effort = np.log(pilot[2] / pilot[1]) * density + falling * np.maximum(np.exp(weight / 5), 1 / (1 - weight))
+    effort = np.append(0.0, np.cumsum(effort))
     inner = np.interp(np.linspace(0, effort[-1], int(cells * max(effort[-1] / 40, 1)))[1:], effort, pilot)
+
     sizes, masses = law.atoms
     inside = (sizes > low) & (sizes < top)
     sizes, masses = sizes[inside], masses[inside]
     if len(sizes) > cells:  # The rest are blurred within their cells, less so with each refinement.
-        sizes = sizes[np.argpartition(np.log(masses) + tilt * share * sizes + np.log(sizes), -cells)[-cells:]]
+        sizes = sizes[np.argpartition(np.log(masses * sizes) + (tilt or 0) * share * sizes, -cells)[-cells:]]
     elif math.isclose(masses.sum(), float(law.survival(low) - law.survival(np.nextafter(top, 0))), rel_tol=1e-13):
         inner = inner[:0]  # Level between its atoms.
     corner = np.clip(law.threshold or 0.0, low, top)
-    edges = np.unique(np.concatenate([[low, corner, top], np.minimum(low + inner, top), sizes]))
+    return np.unique(np.concatenate([[low, corner, top], np.minimum(low + inner, top), sizes]))
+
+
+def loss_tail(book: Book, state: float, tilt: float | None, cells: int, deficit: float = 0.0) -> LossTail:
+    """The tail of loss − deficit, as far as it matters to ruin from `state` within one unit of time."""
+    law, share = book.claims, book.share
+    assert law is not None
+    # Any larger loss ruins as surely as one of this size. The margin keeps the cut's kink away.
+    reach = 1.4 * (state + max(book.drift, 0)) + 12 * math.sqrt(book.variance) + deficit
+    low, top = deficit / share, _last_size(law, min(book.cap, reach) / share)
+    if top <= low:
+        return LossTail(*np.empty((4, 0)))
+    edges = _edges(book, low, top, state, tilt, cells)
 
     def layers(order: int) -> Array:
         below = law.limited_moment(edges, order)
@@ -110,23 +116,3 @@ def loss_tail(book: Book, reach: float, tilt: float | None, cells: int, deficit:
     widths, height = share * widths[kept], height[kept]
     falls = np.minimum(fall[kept] / height, 2)
     return LossTail(share * (edges[:-1][kept] - low), widths, np.log(widths) + np.log(height), falls)
-
-
-def resonances(book: Book) -> tuple[Array, Array]:
-    """The frequencies at which atoms line up, and how much of each survives in the surplus after a unit of time."""
-    assert book.claims is not None
-    sizes, masses = book.claims.atoms
-    below = sizes < book.gross_cap
-    sizes, masses = book.share * sizes[below], masses[below]
-    if capped := float(book.claims.survival(np.nextafter(book.gross_cap, 0))) * math.isfinite(book.cap):
-        sizes, masses = np.append(sizes, book.cap), np.append(masses, capped)
-    heaviest = np.argsort(masses)[-200:]
-    sizes, masses = sizes[heaviest], masses[heaviest]
-    if not sizes.any() or book.claim_rate * (1 - masses.sum()) > 30:
-        return np.empty(0), np.empty(0)
-    frequencies = np.linspace(0, 128, 2048) * masses[sizes > 0].sum() / (sizes @ masses)
-    spread = 1 - np.cos(np.outer(frequencies, sizes)) @ masses
-    i = 1 + np.flatnonzero((spread[1:-1] < spread[:-2]) & (spread[1:-1] <= spread[2:]))
-    least = spread[i] - (spread[i + 1] - spread[i - 1]) ** 2 / (8 * (spread[i + 1] + spread[i - 1] - 2 * spread[i]))
-    decay = book.claim_rate * np.maximum(least - 1e-6, 0) + book.variance * frequencies[i] ** 2 / 2
-    return frequencies[i], np.exp(-decay)
