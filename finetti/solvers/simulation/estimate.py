@@ -60,6 +60,8 @@ def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None 
 def _certain_value(walker: Walker) -> float | None:
     """The value where the coefficients leave no doubt about it."""
     model, coefficients = walker.model, walker.coefficients
+    if model.payoffs.is_exit_probability and not model.payoffs.horizon:
+        return 0.0
     if coefficients.timed:
         return None
     if any(end.noisy and end.position == model.start for end in walker.stepper.ends):
