@@ -3,6 +3,7 @@
 import math
 import pickle
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -46,7 +47,7 @@ def by_roots(exponent, rates, states, creeps=False):
     roots = np.array(
         [
             optimize.brentq(exponent, a * (1 + 1e-14), b * (1 - 1e-14), xtol=1e-300, rtol=1e-15, maxiter=500)
-            for a, b in zip(ends, ends[1:], strict=False)
+            for a, b in pairwise(ends)
         ]
     )
     weights = [np.prod(1 - root / np.array(rates)) / np.prod(1 - root / roots[roots != root]) for root in roots]

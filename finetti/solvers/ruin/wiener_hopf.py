@@ -88,8 +88,9 @@ def _ruin(walk: Walk, decay: float, distances: Array, tolerance: float) -> tuple
     if not (walk.loss.mean or walk.slide):
         return value, value
     near = 32 * walk.scales[1]
-    if (far := needed & (distances > near)).any() and 0 < decay * near < 400:
-        value[far], error[far] = _asymptote(walk, decay, near, distances[far], tolerance)
+    settled = max(near, min(8 / decay, 8 * near)) if decay else math.inf
+    if (far := needed & (distances > settled)).any() and decay * settled < 400:
+        value[far], error[far] = _asymptote(walk, decay, settled, distances[far], tolerance)
         needed &= ~(error <= tolerance * value)
     bands = np.ceil(np.log(np.maximum(distances / near, 1.0)) / math.log(8))
     for band in np.unique(bands[needed]):
@@ -108,8 +109,7 @@ def _asymptote(walk: Walk, decay: float, near: float, distances: Array, toleranc
     probes = near * np.sqrt(np.linspace(0.2, 1.0, 12))
     value, error = _refined(walk, probes, tolerance / 10)
     constants = np.log(np.maximum(value, _TINY)) + decay * probes
-    doubt = np.max(error / np.maximum(value, _TINY))
-    doubt = doubt + (2 * np.ptp(constants) / near + 1e-12 * decay) * distances
+    doubt = np.max(error / np.maximum(value, _TINY)) + (2 * np.ptp(constants) / near + 1e-12 * decay) * distances
     found = np.exp(constants[-1] - decay * distances)
     return found, np.where((doubt < 0.01) & (value.min() > NEGLIGIBLE), doubt * found, 1.0)
 
@@ -128,14 +128,16 @@ def _refined(walk: Walk, distances: Array, tolerance: float) -> tuple[Array, Arr
             value = np.exp(np.minimum(logarithm, 0.0))
             if 0 < walk.slide < step or 0 < walk.gain.mean - walk.gain.least < step:
                 doubt *= 4  # A spread that is finer than the grid hides a small error of first order.
-            error = value * (np.expm1(np.minimum(doubt, 600.0)) + _rounding(walk, value))
+            error = np.minimum(value * np.expm1(np.minimum(doubt, 600.0)), 4 * np.exp(np.max(readings, axis=0)))
+            error += value * _rounding(walk, value)
             if walk.has_jumps and not (aligned and step * _STENCIL <= unit):
                 error += _roughness(cells, distances / step)
             miss = np.max(error / (np.maximum(tolerance - cut, cut / 4) * value + NEGLIGIBLE))
             # Two grids beyond the budget are allowed where they are likely to meet the tolerance.
             spent = 2 * (window + distances.max()) / step / _MOST_CELLS
             if miss <= 1 or spent > 4 or (spent > 1 and miss * spent**2 > 64):
-                return value, error + np.maximum(cut, _cut(walk, distances, 8 * step, window)) * value
+                check = 8 * step if 64 * step <= walk.scales[0] else 2 * step
+                return value, error + np.maximum(cut, _cut(walk, distances, check, window)) * value
         step /= 2
 
 
@@ -172,7 +174,7 @@ def _window(walk: Walk, distances: Array, tolerance: float) -> tuple[float, floa
         finer = 2 ** min(max(round(math.log2(2048 * step / (window + distances.max()))), 0), 5)
         cut = _cut(walk, distances, step / finer, window)
         # A wider window costs resolution, so it must stay worth its price.
-        if cut.max() <= max(tolerance / 16, 1e-11, 1e-10 * (window / walk.scales[1] / 256) ** 2) or not widenings:
+        if cut.max() <= max(tolerance / 12, 1e-11, 1e-10 * (window / walk.scales[1] / 256) ** 2) or not widenings:
             break
         window *= 2
     return window, step, cut
@@ -181,7 +183,7 @@ def _window(walk: Walk, distances: Array, tolerance: float) -> tuple[float, floa
 def _cut(walk: Walk, distances: Array, step: float, window: float) -> Array:
     """The relative error that the window leaves, judged by a much wider one."""
     narrow, wide = (_read(walk, _cells(walk, distances, step, w), distances, step) for w in (window, 4 * window))
-    return np.asarray(2 * np.abs(narrow - wide) / np.maximum(np.maximum(narrow, wide), NEGLIGIBLE))
+    return np.asarray(3 * np.abs(narrow - wide) / np.maximum(np.maximum(narrow, wide), NEGLIGIBLE))
 
 
 def _cells(walk: Walk, distances: Array, step: float, window: float) -> Array:
