@@ -125,6 +125,12 @@ def test_landing_on_the_floor_is_not_ruin():
     check(ruin(problem(fi.Discrete([0.1]), 2, 1, floor_growth=1), [0.3, 0.29]), stats.poisson.sf([3, 2], 2))
 
 
+def test_capped_losses_that_land_on_the_floor_do_not_ruin():
+    book = problem(fi.Exponential(1), 3, 3, cap=1.0, floor_growth=3 - math.exp(-1))
+    (before, on), _ = ruin(book, [3 - 1e-9, 3])
+    assert before - on == pytest.approx(math.exp(-3) * (3 / math.e) ** 3 / 6, rel=1e-3)
+
+
 def test_one_large_claim_explains_the_far_tail():
     claims = fi.Lomax(0.7, 1)
     value, error = ruin(problem(claims, 2), [1e12])

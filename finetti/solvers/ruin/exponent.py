@@ -68,7 +68,8 @@ class Exponent:
         frequencies = np.arange(1024 if has_atoms else 256) * max((some + tilt * mean) / mean, 1 / most) / 16
         theta = 1j * frequencies - tilt
         waves = some - (theta * self.tail.transform(theta)).real
-        i = 1 + np.flatnonzero((waves[1:-1] > waves[:-2]) & (waves[1:-1] >= waves[2:]) & (waves[1:-1] > waves[0] / 20))
+        # Low peaks may be the cells' own, and real ones are slow enough for a series to see or die out quickly.
+        i = 1 + np.flatnonzero((waves[1:-1] > waves[:-2]) & (waves[1:-1] >= waves[2:]) & (waves[1:-1] > waves[0] / 8))
         peaks = waves[i] + (waves[i + 1] - waves[i - 1]) ** 2 / (8 * (2 * waves[i] - waves[i + 1] - waves[i - 1]))
         decay = book.claim_rate * np.maximum(waves[0] - peaks * (1 + 1e-6), 0) + book.variance * frequencies[i] ** 2 / 2
         return frequencies[i], np.exp(-decay) * -np.expm1(-book.claim_rate * peaks)

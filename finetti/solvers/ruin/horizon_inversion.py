@@ -7,15 +7,16 @@ move left as far as the finite-time Lundberg bound allows, so that small probabi
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import erfc
+from scipy.special import erfc, pdtrc
 
 from finetti.arrays import Array, floats
 from finetti.solvers.ruin.book import Book
 from finetti.solvers.ruin.exponent import EPSILON, Exponent, best_tilts
+from finetti.solvers.ruin.horizon_lattice import SNAP
 from finetti.solvers.ruin.horizon_seal import seal_ruin, suits_seal
 from finetti.solvers.ruin.loss_transform import VANISHING, loss_tail
 
@@ -114,12 +115,27 @@ class Band:
         short = np.abs(kappas) < 1
         series = -np.expm1(kappas * short) * math.exp(-growth)
         series = 2 * np.where(short, series, math.exp(-growth) - np.exp(kappas - growth)) / theta
+        steps, their_series = self._capped_totals(theta, growth)
+        series -= 2 * their_series
         filtered = _weights(len(theta)) * series
         slopes = ((filtered * theta) @ waves).real
         # On a jump the sums settle at its middle. It shows as a slope that grows with the terms.
         jump = np.abs(slopes[0] - slopes[2]) * 2 * PERIOD * self.states[-1] / len(theta)
         rounding = EPSILON * (4 + growth) * np.abs(series) @ np.abs(waves)
-        return (filtered @ waves).real, np.pi * slopes[0], jump + rounding
+        return (filtered @ waves).real + steps, np.pi * slopes[0], jump + rounding
+
+    def _capped_totals(self, theta: Array, growth: float) -> tuple[Array | float, Array | float]:
+        """Ruin with every loss at the cap jumps with the state, so it is taken out of the series: value, transform."""
+        book = self.book
+        assert book.claims is not None
+        if book.cap > 1.3 * self.states[-1]:
+            return 0.0, 0.0
+        some, capped = book.claim_rate * book.claims.survival([0, np.nextafter(book.gross_cap, 0)])
+        affordable = np.floor(self.states / book.cap * (1 + SNAP))
+        with np.errstate(divide="ignore"):
+            log_steps = capped - some + np.log(pdtrc(affordable, capped))
+            totals = np.exp(np.exp(np.log(capped) - theta * book.cap) - some - growth)
+        return np.exp(log_steps - growth + self.tilt * self.states), (math.exp(capped - some - growth) - totals) / theta
 
     def _by_horizon(self, kappa: Exponent, growth: float, terms: int, cells: int) -> tuple[Array, Array, Array]:
         """The same with income or noise, where the slope is in time, for each unit of distance travelled."""
@@ -154,8 +170,9 @@ class Band:
         if book.cap <= ruinous or not book.claims.survival(ruinous / book.share):
             return Exponent(book, loss_tail(book, self.states[-1], self.tilt, FIRST_CELLS)).resonances(self.tilt)
         # Cutting the law off would add an atom that the answer never feels, and tilting would magnify it.
-        whole = loss_tail(book, 1e4 * (ruinous + book.share * book.claims.scale_of_sizes), 0.0, FIRST_CELLS)
-        return Exponent(book, whole).resonances(0.0, book.share * book.claims.scale_of_sizes)
+        typical = book.share * book.claims.scale_of_sizes
+        body = loss_tail(replace(book, drift=0.0, variance=0.0), 1e4 * typical, 0.0, FIRST_CELLS)
+        return Exponent(book, body).resonances(0.0, typical)
 
     def _ripple(self, terms: int) -> float:
         """Atoms ripple the answer, maybe faster than the series can see. That error is this length times the slope."""
