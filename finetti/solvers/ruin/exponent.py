@@ -69,7 +69,8 @@ class Exponent:
         theta = 1j * frequencies - tilt
         waves = some - (theta * self.tail.transform(theta)).real
         # Low peaks may be the cells' own, and real ones are slow enough for a series to see or die out quickly.
-        i = 1 + np.flatnonzero((waves[1:-1] > waves[:-2]) & (waves[1:-1] >= waves[2:]) & (waves[1:-1] > waves[0] / 8))
+        prominent = waves - np.maximum(np.minimum.accumulate(waves), 0) > waves[0] / 16
+        i = 1 + np.flatnonzero((waves[1:-1] > waves[:-2]) & (waves[1:-1] >= waves[2:]) & prominent[1:-1])
         peaks = waves[i] + (waves[i + 1] - waves[i - 1]) ** 2 / (8 * (2 * waves[i] - waves[i + 1] - waves[i - 1]))
         decay = book.claim_rate * np.maximum(waves[0] - peaks * (1 + 1e-6), 0) + book.variance * frequencies[i] ** 2 / 2
         return frequencies[i], np.exp(-decay) * -np.expm1(-book.claim_rate * peaks)

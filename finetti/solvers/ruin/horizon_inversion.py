@@ -63,7 +63,7 @@ class Band:
         while True:
             cells, coarse, coarse_error = 2 * cells, value, error
             value, error, used = self._summed(cells, terms)
-            blur = np.abs(value - coarse)
+            blur = np.maximum(np.abs(value - coarse), tolerance / 50 * value)  # Two meshes may agree by luck.
             # The series may be unsettled only because it sees the corners of the cells.
             cornered = (error > tolerance * value / 2) & (np.abs(error - coarse_error) > error / 4)
             if cells >= MOST_CELLS or not (cornered | (blur > np.maximum(tolerance * value / 2, error / 300))).any():
