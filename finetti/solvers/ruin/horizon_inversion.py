@@ -57,34 +57,30 @@ class Band:
         return not self.book.variance and self.book.drift <= 0
 
     def solve(self, tolerance: float) -> tuple[Array, Array]:
-        """Refine the cells of the claim law, and then the series, each until it has half of the tolerance."""
-        cells, terms = FIRST_CELLS, FIRST_TERMS
+        """Refine the cells of the claim law or the series, whichever errs more, and turn to Seal's formula at kinks."""
+        cells, terms, most = FIRST_CELLS, FIRST_TERMS, MOST_TERMS * (16 if self._only_falls else 1)
         value, error, used = self._summed(cells, terms)
-        while True:
-            cells, coarse, coarse_error = 2 * cells, value, error
-            value, error, used = self._summed(cells, terms)
-            blur = np.maximum(np.abs(value - coarse), tolerance / 50 * value)  # Two meshes may agree by luck.
-            # The series may be unsettled only because it sees the corners of the cells.
-            cornered = (error > tolerance * value / 2) & (np.abs(error - coarse_error) > error / 4)
-            if cells >= MOST_CELLS or not (cornered | (blur > np.maximum(tolerance * value / 2, error / 300))).any():
+        blur, cornered = np.full_like(value, math.inf), np.zeros(len(value), bool)
+        seal, seal_error = np.zeros_like(value), np.full_like(value, math.inf)
+        kinked = (self._resonances[1] > 1e-9).any() and self.deficit is None
+        while (open_ := (error + blur > tolerance * value + VANISHING) & (seal_error > tolerance * seal)).any():
+            if terms * used > MOST_WORK and cells > FIRST_CELLS:
                 break
-
-        kinked = (
-            (self._resonances[1] > 1e-9).any()
-            and self.deficit is None
-            and suits_seal(self.book, self.states[-1], self.tilt)
-        )
-        other, other_error = np.zeros_like(value), np.full_like(value, math.inf)
-        if kinked and (slow := error + blur > tolerance * value).any():
-            other[slow], other_error[slow] = seal_ruin(self.book, self.states[slow], self.tilt, tolerance)
-
-        most = MOST_TERMS * (16 if self._only_falls or not self.states[-1] else 1)
-        while terms < most and terms * used < MOST_WORK:
-            if not ((error > np.maximum(tolerance * value - blur, blur)) & (other_error > tolerance * other)).any():
+            if cells < MOST_CELLS and ((blur > error) | cornered)[open_].any():
+                cells, coarse, coarse_error = 2 * cells, value, error
+                value, error, used = self._summed(cells, terms)
+                blur = np.maximum(np.abs(value - coarse), tolerance / 50 * value)  # Two meshes may agree by luck.
+                # The series may be unsettled only because it sees the corners of the cells.
+                cornered = (error > tolerance * value / 2) & (np.abs(error - coarse_error) > error / 4)
+            elif kinked and suits_seal(self.book, self.states[-1], self.tilt):
+                seal[open_], seal_error[open_] = seal_ruin(self.book, self.states[open_], self.tilt, tolerance)
+                kinked = False
+            elif terms < most and (error >= blur)[open_].any():
+                terms *= 2
+                value, error, _ = self._summed(cells, terms)
+            else:
                 break
-            terms *= 2
-            value, error, _ = self._summed(cells, terms)
-        return np.where(other_error < error + blur, other, value), np.minimum(other_error, error + blur)
+        return np.where(seal_error < error + blur, seal, value), np.minimum(seal_error, error + blur)
 
     def _summed(self, cells: int, terms: int) -> tuple[Array, Array, int]:
         """The probabilities, their errors for these cells, and the number of cells used."""
