@@ -45,7 +45,7 @@ def test_the_scheme_is_of_second_order(problem):
     model, goal = problem.lower(), Goal(np.array([3.0]), 1e-10, signed=False, scale=1.0)
     values, solved = [], None
     for level in range(3, 7):
-        solved = iterate(model, np.linspace(0, 12, 16 * 2**level + 1), goal, solved, level)[0]
+        solved = iterate(model, np.linspace(0, 12, 16 * 2**level + 1), goal, solved, level)
         values.append(solved.profile(goal.states)[0])
     order = -np.polyfit(range(3), np.log2(np.abs(np.diff(values))), 1)[0]
     assert order == pytest.approx(2, abs=0.15)

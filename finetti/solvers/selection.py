@@ -10,8 +10,20 @@ from finetti.solvers.base import Solver
 from finetti.solvers.closed_form import CLOSED_FORMS
 from finetti.solvers.constant import best_constants
 from finetti.solvers.hjb import HJB
+from finetti.solvers.ruin.horizon import HorizonRuin
+from finetti.solvers.ruin.ultimate import UltimateRuin
+from finetti.solvers.ruin.wiener_hopf import RenewalRuin, ThinnedRuin
+from finetti.solvers.simulation import SimulationSolver
 
-SOLVERS: tuple[Solver, ...] = (*CLOSED_FORMS, HJB())
+SOLVERS: tuple[Solver, ...] = (
+    *CLOSED_FORMS,
+    ThinnedRuin(),
+    RenewalRuin(),
+    HorizonRuin(),
+    UltimateRuin(),
+    HJB(),
+    SimulationSolver(),
+)
 """The most accurate first."""
 
 
@@ -24,6 +36,11 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         candidates = [each for each in SOLVERS if solver in (None, each.name)]
     else:
         raise InputError(f"there is no solver {solver!r}; {suggestion(solver, names)}", "solver")
+    if model.uncontrolled.waiting is not None and model.open_controls != model.parametric_controls:
+        raise UnsolvableError(
+            "under renewal arrivals an adaptive policy would also have to follow the time since the last claim; "
+            "choose the constant strategy, or Poisson arrivals"
+        )
     refusals = {}
     for candidate in candidates:
         if (reason := candidate.refusal(model)) is None:

@@ -1,21 +1,24 @@
 """The Hamilton–Jacobi–Bellman equation in one state, by finite differences and policy iteration."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from finetti.arrays import Array
+from finetti.arrays import Array, floats
 from finetti.control import Constant
 from finetti.model import Model
 from finetti.results import NEGLIGIBLE, Point, Solution
 from finetti.solvers.base import Solver, formula_curve, solution
 from finetti.solvers.hjb.escape import can_escape, can_rest
-from finetti.solvers.hjb.iteration import Goal
-from finetti.solvers.hjb.refinement import refine
+from finetti.solvers.hjb.frontier import Frame, Frontier, frame_of
+from finetti.solvers.hjb.horizon import Evolving, History, final_values
+from finetti.solvers.hjb.iteration import Discrete, Goal, Steady
+from finetti.solvers.hjb.refinement import Refined, refine
 from finetti.solvers.hjb.scheme import first_actions
 from finetti.solvers.hjb.table import tabulated_policy
-
-DEFAULT_TOLERANCE = 1e-5
 
 
 class HJB(Solver):
@@ -25,49 +28,90 @@ class HJB(Solver):
 
     def refusal(self, model: Model) -> str | None:
         payoffs = model.payoffs
-        if math.isfinite(payoffs.horizon):
-            return "it needs an infinite horizon; leave the horizon out"
+        if model.uncontrolled.waiting is not None:
+            return "it needs Poisson arrivals, under which the time since the last claim does not matter"
         if model.parametric_controls:
             return f"it does not choose the parameters of {model.parametric_controls[0]!r}; give them"
+        if math.isfinite(payoffs.horizon):
+            return None
         if model.varies_with("t"):
-            return "the problem changes with time, as it does with both interest and a rising floor; remove one cause"
-        if payoffs.is_exit_probability and not can_escape(model) and can_rest(model):
-            return "the state can neither escape upward nor surely reach the floor; give the objective a horizon"
+            return "the problem changes with time, as it does with both interest and a rising floor; give it a horizon"
+        if payoffs.is_exit_probability and not can_escape(model):
+            if can_rest(model):
+                return "the state can neither escape upward nor surely reach the floor; give the objective a horizon"
+            if payoffs.deficit is not None:
+                return "it does not give the deficit where ruin is certain; give the objective a horizon"
         return None
 
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
-        tolerance = tolerance or DEFAULT_TOLERANCE
-        if model.payoffs.is_exit_probability and not can_escape(model):
-            return _certain_ruin(model, states, tolerance)
-        curve = _Curve(model, np.append(states, model.start), tolerance)
-        method = f"hjb ({len(curve.refined.levels[-1].nodes):,} nodes)"
-        return solution(curve.solved, curve, states, tolerance, method)
+        tolerance = tolerance or _default_tolerance(model)
+        if model.payoffs.horizon == 0:
+            return _foregone(model, states, tolerance, partial(final_values, model))
+        if math.isinf(model.payoffs.horizon) and model.payoffs.is_exit_probability and not can_escape(model):
+            remark = "Ruin is certain: whatever is done, a large surplus does not grow for good."
+            return _foregone(model, states, tolerance, np.ones_like, (remark,))
+        frame = frame_of(model)
+        if isinstance(frame, Frontier) and frame.top == model.lower:
+            remark = "Ruin can be avoided altogether: all risk can be ceded at a price that the income covers."
+            return _foregone(model, states, tolerance, np.zeros_like, (remark,), frame.action)
+        curve = _Curve(model, frame, np.append(states, model.start), tolerance)
+        finest = curve.refined.levels[-1]
+        steps = f", {len(finest.rows):,} steps" if isinstance(finest, History) else ""
+        method = f"hjb ({len(finest.profile.nodes):,} nodes{steps})"
+        remarks = []
+        if isinstance(frame, Frontier):
+            remarks.append(
+                f"From a surplus of {frame.top:.6g} on, ceding all risk survives to the horizon for certain."
+            )
+        return solution(curve.solved, curve, states, tolerance, method, tuple(remarks))
 
 
 class _Curve:
     """The answer on the meshes made for some states. For others that these do not serve, it makes new ones."""
 
-    def __init__(self, model: Model, states: Array, tolerance: float) -> None:
+    def __init__(self, model: Model, frame: Frame, states: Array, tolerance: float) -> None:
         states = np.unique(np.clip(states, model.lower, model.upper))
-        self._model = model
-        self._goal = Goal(states, tolerance, not model.payoffs.is_exit_probability, model.scale)
-        self.refined = refine(model, self._goal)
+        self._model, self._frame = model, frame
+        self._goal = Goal(states[states < frame.top], tolerance, not model.payoffs.is_exit_probability, model.scale)
+        if not len(self._goal.states):  # Every state is safe, so a rough policy for the others will do.
+            self._goal = replace(
+                self._goal,
+                states=floats([model.lower + min(model.scale, (frame.top - model.lower) / 2)]),
+                tolerance=0.01,
+            )
+        self.refined: Refined[Discrete] | Refined[History]
+        if math.isinf(model.payoffs.horizon):
+            self.refined = refine(Steady(model, self._goal))
+        else:
+            self.refined = refine(Evolving(model, self._goal, frame))
         self.solved = model.with_policy(tabulated_policy(model, self.refined, states) if model.open_controls else {})
 
     def __call__(self, x: Array, tolerance: float) -> Point:
-        cost, error = self.refined.estimate(x)
+        cost, error = np.where(x < self._frame.top, self.refined.estimate(x), 0.0)
         tried = np.isin(x, self._goal.states) & (tolerance >= self._goal.tolerance)
         if np.any((error > tolerance * np.abs(cost) + NEGLIGIBLE) & ~tried):
-            return _Curve(self._model, x, tolerance)(x, tolerance)
+            return _Curve(self._model, self._frame, x, tolerance)(x, tolerance)
         value = 0.0 - cost if self._model.payoffs.maximize else cost
         if self._model.payoffs.is_exit_probability:
             value, error = np.clip(value, 0.0, 1.0), np.minimum(error, 1.0)
         return Point(x, value, error, self.solved.actions(0.0, x))
 
 
-def _certain_ruin(model: Model, states: Array, tolerance: float) -> Solution:
-    actions = model.named(first_actions(model, 1)[:, 0])
+def _default_tolerance(model: Model) -> float:
+    plain_ruin = model.payoffs.is_exit_probability and not model.open_controls
+    return 1e-5 if math.isinf(model.payoffs.horizon) or plain_ruin else 1e-4
+
+
+def _foregone(
+    model: Model,
+    states: Array,
+    tolerance: float,
+    value: Callable[[Array], Array],
+    remarks: tuple[str, ...] = (),
+    chosen: Array | None = None,
+) -> Solution:
+    """An answer that needs no equation, under the `chosen` actions or under any."""
+    actions = model.named(first_actions(model, 1)[:, 0] if chosen is None else chosen)
     solved = model.with_policy({name: Constant(value=action.tolist()) for name, action in actions.items()})
-    curve = formula_curve(solved, lambda x: (np.ones_like(x), np.zeros_like(x)))
-    remark = "Ruin is certain: whatever is done, a large surplus does not grow for good."
-    return solution(solved, curve, states, tolerance, "hjb", (remark,))
+    curve = formula_curve(solved, lambda x: (value(x), np.zeros_like(x)))
+    return solution(solved, curve, states, tolerance, "hjb", remarks)

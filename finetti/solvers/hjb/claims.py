@@ -34,8 +34,8 @@ class Losses:
         chance = law.survival(gross)
         if np.count_nonzero(law.atoms[0]) > len(sizes):
             half = np.minimum(window / (2 * self.share), gross)
-            spread = half > 1e-9 * gross
-            low, width = gross - half, np.where(spread, 2 * half, 1.0)
+            spread = half > 1e-9 * np.abs(gross)
+            low, width = np.maximum(gross - half, 0.0), np.where(spread, 2 * half, 1.0)
             mean = (law.primitive(low + width) - law.primitive(low)) / width
             for size, mass in zip(sizes, masses, strict=True):
                 mean += mass * ((size > gross) - np.clip((size - low) / width, 0, 1))
@@ -46,7 +46,7 @@ class Losses:
         """The integral at each x, exactly, as weights on slopes: column k is for the cell k below the row's node."""
         states, from_above = knots
         lowest = np.searchsorted(states, x - np.minimum(self.cap, reach), side="right") // 2 - 1
-        width = np.max(rows - np.maximum(lowest, 0)) + 1
+        width = max(np.max(rows - np.maximum(lowest, 0)), 0) + 1
         # The knots run down from the middle of the cell above the node: middle, node, middle, …
         drops = x[:, None] - states[np.clip(2 * rows[:, None] + 1 - np.arange(2 * width + 1), 0, len(states) - 1)]
         share = self.share[:, None]

@@ -8,8 +8,8 @@ from finetti.processes import Motion
 from finetti.solvers.hjb.search import joint_scan, scan
 
 
-def _motions(model: Model, x: Array) -> tuple[Array, Motion]:
-    """The motion at each state (first axis) under a wide sample of actions (second axis)."""
+def sample_motions(model: Model, t: float, x: Array) -> tuple[Array, Array, Motion]:
+    """Each state (first axis) under a wide sample of actions (second axis): states, actions and motion."""
     ranges = model.open_ranges
     chosen = floats([[]]).reshape(0, 1)
     if ranges:
@@ -21,13 +21,19 @@ def _motions(model: Model, x: Array) -> tuple[Array, Motion]:
         chosen = np.column_stack([joint, *singles])
     states = np.repeat(x[:, None], chosen.shape[1], axis=1)
     chosen = np.repeat(chosen[:, None, :], len(x), axis=1)
-    return states, model.motion(0.0, states, model.actions(0.0, states, chosen))
+    return states, chosen, model.motion(t, states, model.actions(t, states, chosen))
+
+
+def is_riskless(motion: Motion) -> Array:
+    return np.asarray(
+        (motion.variance == 0) & (motion.claim_rate * (motion.mean_loss + (motion.lump_premium < 0)) == 0)
+    )
 
 
 @np.errstate(all="ignore")
 def can_escape(model: Model) -> bool:
     """Lamperti's criterion far out: some action's expected drift outweighs its variance over the distance."""
-    x, motion = _motions(model, floats([max(model.start, model.lower) + 1e12 * model.scale]))
+    x, _, motion = sample_motions(model, 0.0, floats([max(model.start, model.lower) + 1e12 * model.scale]))
     gain = motion.net_drift - 1e-14 * np.abs(motion.drift)
     return bool(np.any(2 * (x - model.lower) * gain > motion.variance))
 
@@ -35,5 +41,5 @@ def can_escape(model: Model) -> bool:
 @np.errstate(all="ignore")
 def can_rest(model: Model) -> bool:
     """Whether at some state some action neither risks nor loses anything."""
-    _, motion = _motions(model, np.append(model.lower, model.probe_states()))
-    return bool(np.any((motion.variance == 0) & (motion.claim_rate * motion.mean_loss == 0) & (motion.drift >= 0)))
+    *_, motion = sample_motions(model, 0.0, np.append(model.lower, model.probe_states()))
+    return bool(np.any(is_riskless(motion) & (motion.drift >= 0)))

@@ -8,12 +8,17 @@ import numpy as np
 from finetti.arrays import Array
 from finetti.errors import InfiniteValueError
 from finetti.model import Model
-from finetti.solvers.hjb.linear import System
+from finetti.solvers.hjb.mesh import Mesh, first_mesh
 from finetti.solvers.hjb.profile import Profile
 from finetti.solvers.hjb.scheme import Rows, Scheme, carried, first_actions, landmarks
 from finetti.solvers.hjb.search import Search
 
 _MOST_ITERATIONS = 60
+_MOST_NODES = 70_000
+_MOST_WEIGHTS = 10_000_000
+"""Bounds on effort, for the mesh and for its matrix."""
+_ROUGH = 20
+"""Extrapolation removes the error of smooth stretches, so that of switches and ends counts this much more."""
 
 
 @dataclass(frozen=True)
@@ -44,34 +49,58 @@ class Discrete:
     rows: Rows
     unsettled: Array
     """At each node, the error that refinement does not show: from iteration, rounding and switching."""
-
     switching: Array
     """Each row's residual from a jump of the action between nodes, which no extrapolation removes."""
+    size: int
+    """The number of entries in the matrix."""
 
     @property
     def nodes(self) -> Array:
         return self.profile.nodes
 
 
-def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, level: int = 0) -> tuple[Discrete, System]:
+@dataclass(frozen=True)
+class Steady:
+    """The equation of a problem that has no horizon and does not change with time."""
+
+    model: Model
+    goal: Goal
+
+    def first_mesh(self) -> Mesh:
+        return first_mesh(self.model, self.goal.states)
+
+    def solve(self, mesh: Mesh, level: int, guess: Discrete | None) -> Discrete:
+        return iterate(self.model, mesh.nodes(level), self.goal, guess, level)
+
+    def cut_off(self, solved: Discrete, kept: Array) -> Array:
+        scheme = Scheme(self.model, Profile(solved.nodes[kept], solved.profile.values[kept]), level=0)
+        return scheme.system(scheme.rows(np.arange(len(scheme.nodes)), solved.chosen[:, kept])).solve()[0]
+
+    def blame(self, coarse: Discrete, fine: Discrete, importance: Array) -> tuple[Array, float]:
+        system = Scheme(self.model, coarse.profile, level=0).system(coarse.rows)
+        residuals = np.abs(system.residual(fine.profile(coarse.nodes))) + _ROUGH * coarse.switching
+        residuals[[0, -1]] *= _ROUGH
+        return system.influence(importance) * residuals, 0.0
+
+    def can_refine(self, solved: Discrete) -> bool:
+        return 2 * len(solved.nodes) <= _MOST_NODES and 4 * solved.size <= _MOST_WEIGHTS
+
+
+def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, level: int) -> Discrete:
     """Solve on `nodes`, starting from the solution on another mesh. The search of actions widens with `level`."""
     if guess is None:
         scheme = Scheme(model, Profile(nodes, np.zeros_like(nodes)), level)
         chosen = first_actions(model, len(nodes))
     else:
         scheme = Scheme(model, Profile(nodes, guess.profile(np.clip(nodes, *guess.nodes[[0, -1]]))), level)
-        chosen = _inherited(model, guess, nodes)
+        chosen = inherited(model, guess.nodes, guess.chosen, nodes)
 
     everywhere, previous, changes = np.arange(len(nodes)), None, [np.inf]
     for _ in range(_MOST_ITERATIONS):
         rows = scheme.rows(everywhere, chosen)
         system = scheme.system(rows)
         values, unsettled = system.solve()
-        if not np.isfinite(values).all() or np.abs(values).max() > 1e200:
-            raise InfiniteValueError(
-                "the value is not finite; bound the actions or the payoff, or raise the discount",
-                favourable=bool((values < -1e200).any()),
-            )
+        check_finite(values)
         profile = Profile(nodes, values)
         if not model.open_ranges:
             break
@@ -87,7 +116,7 @@ def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, leve
         chosen = np.where((values == 0) & (not goal.signed) | (values != 0) & (np.abs(values) < 1e-280), chosen, better)
         previous = profile
     switching = _switching(scheme, profile, chosen)
-    return Discrete(profile, chosen, rows, unsettled + system.effect(switching), switching), system
+    return Discrete(profile, chosen, rows, unsettled + system.effect(switching), switching, system.size)
 
 
 def _switching(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
@@ -110,15 +139,17 @@ def _switching(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
     return switching
 
 
-def cut_off(model: Model, solved: Discrete, kept: Array) -> Array:
-    """The values of the same policy on the `kept` stretch of the mesh."""
-    scheme = Scheme(model, Profile(solved.nodes[kept], solved.profile.values[kept]), level=0)
-    return scheme.system(scheme.rows(np.arange(len(scheme.nodes)), solved.chosen[:, kept])).solve()[0]
+def check_finite(values: Array) -> None:
+    if not np.abs(values).max() < 1e200:
+        raise InfiniteValueError(
+            "the value is not finite; bound the actions or the payoff, or raise the discount",
+            favourable=bool((values < -1e200).any()),
+        )
 
 
-def _inherited(model: Model, guess: Discrete, nodes: Array) -> Array:
+def inherited(model: Model, old: Array, chosen: Array, nodes: Array) -> Array:
     """Each node takes the actions of the nearest old one. An end follows its own rules, so it passes on nothing."""
-    inner = guess.nodes[1:-1]
+    inner = old[1:-1]
     nearest = 1 + np.searchsorted((inner[1:] + inner[:-1]) / 2, nodes)
-    nearest[nodes == guess.nodes[0]], nearest[nodes == guess.nodes[-1]] = 0, len(guess.nodes) - 1
-    return carried(model, guess.chosen[:, nearest], guess.nodes[nearest], nodes)
+    nearest[nodes == old[0]], nearest[nodes == old[-1]] = 0, len(old) - 1
+    return carried(model, chosen[:, nearest], old[nearest], nodes)

@@ -54,6 +54,8 @@ class Mesh:
     breaks: Array
     """States where a coefficient jumps. Each is a node, with a twin just below it."""
     scale: float
+    steps: int = 8
+    """The number of steps in time that goes with the base, if there is a horizon."""
 
     def nodes(self, level: int) -> Array:
         """The base with each cell halved `level` times, along a smooth curve so that widths change smoothly."""
@@ -158,7 +160,8 @@ def _kinks(model: Model) -> Array:
     x = floats([model.start])
     motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
     losses = np.append(np.minimum(motion.share * model.claims.heavy_atoms[0], motion.cap), motion.cap)
-    return model.lower + losses[np.isfinite(losses)]
+    states = model.lower + losses[np.isfinite(losses)] - motion.lump_premium
+    return np.append(states, states - model.payoffs.deficit) if model.payoffs.deficit else states
 
 
 @np.errstate(all="ignore")

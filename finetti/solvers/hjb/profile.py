@@ -7,6 +7,12 @@ import numpy as np
 from finetti.arrays import Array
 
 
+def cautious_mean(below: Array, above: Array) -> Array:
+    """The harmonic mean, or zero where signs differ: right on a smooth stretch, and blind to a jump on one side."""
+    agree = np.sign(below) * np.sign(above) > 0
+    return np.where(agree, 2 * below * (above / np.where(agree, below + above, 1.0)), 0.0)
+
+
 class Pieces:
     """A piecewise quadratic, given by its value, slope and half its curvature at the start of each piece."""
 
@@ -26,12 +32,14 @@ class Profile:
         self.slopes = np.diff(values) / self.gaps
 
     @cached_property
+    def padded_slopes(self) -> Array:
+        """The slope below each node, and last the slope above the top one. There is none outside the mesh."""
+        return np.concatenate([[0.0], self.slopes, [0.0]])
+
+    @cached_property
     def _interpolant(self) -> Pieces:
         turns = np.diff(self.slopes) / (self.gaps[1:] + self.gaps[:-1])
-        below, above = np.append(turns[0], turns), np.append(turns, turns[-1])
-        # The harmonic mean of the bends at a cell's two ends ignores a kink at one of them.
-        agree = np.sign(below) * np.sign(above) > 0
-        bends = np.where(agree, 2 * below * (above / np.where(agree, below + above, 1.0)), 0.0)
+        bends = cautious_mean(np.append(turns[0], turns), np.append(turns, turns[-1]))
         return Pieces(self.nodes, self.values, self.slopes - bends * self.gaps, bends)
 
     def __call__(self, x: Array) -> Array:
@@ -42,7 +50,7 @@ class Profile:
     def rounded(self) -> Pieces:
         """The broken line through the values with its corners rounded off, as claims see it. See `knots`."""
         states, from_above = knots(self.nodes)
-        padded = np.concatenate([[0.0], self.slopes, [0.0]])
+        padded = self.padded_slopes
         slopes, values = np.empty_like(states), np.empty_like(states)
         slopes[1::2], slopes[::2] = self.slopes, from_above * padded[1:] + (1 - from_above) * padded[:-1]
         values[1::2] = (self.values[1:] + self.values[:-1]) / 2

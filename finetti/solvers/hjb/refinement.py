@@ -1,6 +1,7 @@
 """From a goal to solutions on ever finer meshes, and from those to a value with an error."""
 
 from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
@@ -8,23 +9,55 @@ from finetti import progress
 from finetti.arrays import Array
 from finetti.errors import InfiniteValueError
 from finetti.model import Model
-from finetti.solvers.hjb.iteration import Discrete, Goal, cut_off, iterate
-from finetti.solvers.hjb.linear import System
-from finetti.solvers.hjb.mesh import Mesh, first_mesh
+from finetti.solvers.hjb.iteration import Goal
+from finetti.solvers.hjb.mesh import Mesh
 from finetti.solvers.hjb.profile import Profile
 
-_MOST_NODES = 70_000
-_MOST_WEIGHTS = 10_000_000
-"""Bounds on effort, for the mesh and for its matrix."""
-_ROUGH = 20
-"""Extrapolation removes the error of smooth stretches, so that of switches and ends counts this much more."""
+
+class Solved(Protocol):
+    """The solution on one mesh."""
+
+    @property
+    def profile(self) -> Profile:
+        """The cost at time zero."""
+
+    @property
+    def unsettled(self) -> Array:
+        """At each node, the error that refinement does not show."""
+
+
+S = TypeVar("S", bound=Solved)
+
+
+class Equation(Protocol[S]):
+    """What refinement needs of an equation, with or without a horizon."""
+
+    @property
+    def model(self) -> Model: ...
+
+    @property
+    def goal(self) -> Goal: ...
+
+    def first_mesh(self) -> Mesh: ...
+
+    def solve(self, mesh: Mesh, level: int, guess: S | None) -> S:
+        """The solution on the mesh with its cells halved `level` times."""
+
+    def cut_off(self, solved: S, kept: Array) -> Array:
+        """The costs of the same policy on the `kept` stretch of the mesh."""
+
+    def blame(self, coarse: S, fine: S, importance: Array) -> tuple[Array, float]:
+        """What each coarse row adds to the error of Σ importance·V, and what the steps in time add."""
+
+    def can_refine(self, solved: S) -> bool:
+        """Whether the next level lies within the bounds on effort."""
 
 
 @dataclass(frozen=True)
-class Refined:
+class Refined(Generic[S]):
     """Solutions on meshes that halve their cells, and how much the cut ends of the domain still matter."""
 
-    levels: tuple[Discrete, ...]
+    levels: tuple[S, ...]
     truncation: Profile
 
     def cut_effect(self, x: Array) -> Array:
@@ -35,7 +68,9 @@ class Refined:
         finest, nodes = self.levels[-1], self.truncation.nodes
         inside = np.clip(x, nodes[0], nodes[-1])
         value, error = extrapolate(np.stack([level.profile(inside) for level in self.levels]))
-        error += np.interp(inside, finest.nodes, finest.unsettled) + self.cut_effect(inside) + 1e-13 * np.abs(value)
+        error += (
+            np.interp(inside, finest.profile.nodes, finest.unsettled) + self.cut_effect(inside) + 1e-13 * np.abs(value)
+        )
         return value, np.where(x == inside, error, np.inf)
 
 
@@ -53,88 +88,93 @@ def extrapolate(values: Array) -> tuple[Array, Array]:
     return limits[-1], np.maximum(moves[-1] * np.maximum(1.0, 1.5 * ratio / (1 - ratio)), earlier)
 
 
-def refine(model: Model, goal: Goal) -> Refined:
-    mesh, coarse, _ = _widen(model, goal, first_mesh(model, goal.states), None, level=0)
+def refine(equation: Equation[S]) -> Refined[S]:
+    goal = equation.goal
+    mesh, coarse, _ = _widen(equation, equation.first_mesh(), None, level=0)
     while True:
-        mesh, coarse, fine = _adapt(model, goal, mesh, coarse)
+        mesh, coarse, fine = _adapt(equation, mesh, coarse)
         # A coarse mesh misjudges how far the state roams, so ask again.
-        wider, fine, truncation = _widen(model, goal, mesh, fine, level=1)
+        wider, fine, truncation = _widen(equation, mesh, fine, level=1)
         if wider is mesh:
             break
         mesh, coarse = wider, fine
 
     levels = [coarse, fine]
     while True:
-        finest, system = iterate(model, mesh.nodes(len(levels)), goal, levels[-1], len(levels))
-        levels.append(finest)
+        levels.append(finest := equation.solve(mesh, len(levels), levels[-1]))
         refined, allowed = Refined(tuple(levels), truncation), goal.tolerance * goal.sizes(finest.profile)
         error, cut = refined.estimate(goal.states)[1], refined.cut_effect(goal.states)
         excess = np.max(error / np.maximum(allowed, 1.5 * cut))
         progress.report("Refining the mesh", 1 / (1 + np.log10(max(excess, 1.0))))
-        if excess <= 0.9 or 2 * len(finest.nodes) > _MOST_NODES or 4 * system.size > _MOST_WEIGHTS:
+        if excess <= 0.9 or not equation.can_refine(finest):
             return refined
 
 
-def _widen(model: Model, goal: Goal, mesh: Mesh, known: Discrete | None, level: int) -> tuple[Mesh, Discrete, Profile]:
+def _widen(equation: Equation[S], mesh: Mesh, known: S | None, level: int) -> tuple[Mesh, S, Profile]:
     """Move each cut end out until that stops mattering. Returns the mesh, the solution, and the effect of the cuts."""
-    solved = known or iterate(model, mesh.nodes(level), goal, None, level)[0]
+    model, goal, solved = equation.model, equation.goal, known or equation.solve(mesh, level, None)
     while True:
-        nodes, values = solved.nodes, solved.profile.values
+        nodes, values = solved.profile.nodes, solved.profile.values
         ends, effect = list(mesh.ends), np.zeros_like(nodes)
         for side, end in enumerate(mesh.ends):
             if not end.is_cut:
                 continue
             kept = nodes <= end.inner if side else nodes >= end.inner
             change = np.abs(values) + np.abs(values[kept][-side])
-            change[kept] = np.abs(values[kept] - cut_off(model, solved, kept))
+            change[kept] = np.abs(values[kept] - equation.cut_off(solved, kept))
             effect += change
             if np.max(np.interp(goal.states, nodes, change) / goal.sizes(solved.profile)) > 0.1 * goal.tolerance:
                 # Beyond 30 e-folds, a claim is lost in the rounding of the state.
                 ends[side] = end.further(deepest=60.0 if model.claims is None else 30.0)
         if tuple(ends) == mesh.ends:
-            _check_settles(model, goal, solved, effect)
+            _check_settles(goal, solved.profile, effect)
             return mesh, solved, Profile(nodes, effect)
         mesh = replace(mesh, ends=(ends[0], ends[1])).shrunk(1.05)
-        solved = iterate(model, mesh.nodes(level), goal, solved, level)[0]
+        solved = equation.solve(mesh, level, solved)
 
 
-def _check_settles(model: Model, goal: Goal, solved: Discrete, effect: Array) -> None:
-    if goal.signed and np.max(np.interp(goal.states, solved.nodes, effect) / goal.sizes(solved.profile)) > 0.2:
+def _check_settles(goal: Goal, profile: Profile, effect: Array) -> None:
+    if goal.signed and np.max(np.interp(goal.states, profile.nodes, effect) / goal.sizes(profile)) > 0.2:
         raise InfiniteValueError(
             "the value keeps changing as the domain widens, so it appears to be infinite; "
             "raise the discount, or bound the actions or the payoff",
-            favourable=bool(solved.profile(goal.states).min() < 0),
+            favourable=bool(profile(goal.states).min() < 0),
         )
 
 
-def _adapt(model: Model, goal: Goal, mesh: Mesh, guess: Discrete) -> tuple[Mesh, Discrete, Discrete]:
+def _adapt(equation: Equation[S], mesh: Mesh, guess: S) -> tuple[Mesh, S, S]:
     """Narrow the cells that cause most of the error at the goal, until none stands out."""
+    tolerance = equation.goal.tolerance
     for remaining in range(14, -1, -1):
         progress.report("Placing the mesh", 1 - remaining / 14)
-        coarse, system = iterate(model, mesh.nodes(0), goal, guess)
-        guess = iterate(model, mesh.nodes(1), goal, coarse, level=1)[0]
-        blame = _blame(goal, mesh, coarse, system, guess)
+        coarse = equation.solve(mesh, 0, guess)
+        guess = equation.solve(mesh, 1, coarse)
+        blame, from_steps = _blame(equation, mesh, coarse, guess)
         # A cell's share of the error goes with its width cubed; this is the share if a fair number had equal ones.
-        fair = max((np.cbrt(blame).sum() / (12 * -np.log10(goal.tolerance) + 1)) ** 3, 0.3 * goal.tolerance)
-        if blame.max() < 4 * fair or not remaining or len(mesh.base) > 300:
+        fair = max((np.cbrt(blame).sum() / (12 * -np.log10(tolerance) + 1)) ** 3, 0.3 * tolerance)
+        placed = blame.max() < 4 * fair or len(mesh.base) > 300
+        hurried = from_steps > 3 * max(np.minimum(blame, fair).sum(), 10 * tolerance) and mesh.steps < 32
+        if (placed and not hurried) or not remaining:
             break
-        mesh = mesh.shrunk(np.clip(np.cbrt(fair / np.maximum(blame, 1e-300)), 0.05, 1.05))
+        if hurried:
+            mesh = replace(mesh, steps=2 * mesh.steps)
+        if not placed:
+            mesh = mesh.shrunk(np.clip(np.cbrt(fair / np.maximum(blame, 1e-300)), 0.05, 1.05))
     return mesh, coarse, guess
 
 
-def _blame(goal: Goal, mesh: Mesh, coarse: Discrete, system: System, fine: Discrete) -> Array:
-    """Each base cell's share of the relative error at the goal: its residual, weighted by the adjoint equation."""
-    nodes, weights = coarse.nodes, 1 / goal.sizes(fine.profile)
+def _blame(equation: Equation[S], mesh: Mesh, coarse: S, fine: S) -> tuple[Array, float]:
+    """Each base cell's share of the relative error at the goal, and the share of the steps in time."""
+    goal = equation.goal
+    nodes, weights = coarse.profile.nodes, 1 / goal.sizes(fine.profile)
     better = Profile(nodes, fine.profile(nodes))
     cells = np.clip(np.searchsorted(nodes, goal.states, side="right") - 1, 0, len(nodes) - 2)
     toward = (goal.states - nodes[cells]) / np.diff(nodes)[cells]
     importance = np.bincount(
         np.append(cells, cells + 1), np.append(1 - toward, toward) * np.tile(weights, 2), len(nodes)
     )
-    residuals = np.abs(system.residual(better.values)) + _ROUGH * coarse.switching
-    residuals[[0, -1]] *= _ROUGH
-    at_nodes = system.influence(importance / len(weights)) * residuals
+    at_nodes, from_steps = equation.blame(coarse, fine, importance / len(weights))
     blame = np.maximum(at_nodes[1:], at_nodes[:-1])
     np.add.at(blame, cells, np.abs(better(goal.states) - fine.profile(goal.states)) * weights / len(weights))
     owner = np.searchsorted(mesh.base[1:-1], (nodes[1:] + nodes[:-1]) / 2)
-    return np.bincount(owner, blame, len(mesh.base) - 1)
+    return np.bincount(owner, blame, len(mesh.base) - 1), from_steps

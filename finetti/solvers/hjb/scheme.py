@@ -7,17 +7,19 @@ both monotone and of second order, where plain upwinding would be of first.
 Everything here is a cost: rewards change sign.
 """
 
+import copy
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from finetti.arrays import Array, floats
+from finetti.arrays import Actions, Array, floats
 from finetti.errors import InputError
 from finetti.model import Model, interior
-from finetti.solvers.hjb.claims import Losses, Panels, largest_claim
+from finetti.processes import Motion
+from finetti.solvers.hjb.jumps import Jumps, JumpTerm
 from finetti.solvers.hjb.linear import System
-from finetti.solvers.hjb.profile import Profile, knots
+from finetti.solvers.hjb.profile import Profile
 
 _CHUNK = 40_000
 """Array elements to work on at once: this bounds memory and stays in cache."""
@@ -25,7 +27,7 @@ _CHUNK = 40_000
 
 @dataclass(frozen=True)
 class Rows:
-    """0 = ahead·slope above + behind·slope below − decay·V + source + claims' term, at each of a batch of nodes."""
+    """0 = ahead·slope above + behind·slope below − decay·V + source + jumps' term, at each of a batch of nodes."""
 
     position: Array
     chosen: Array
@@ -33,11 +35,21 @@ class Rows:
     behind: Array
     decay: Array
     source: Array
-    claim_rate: Array
-    losses: Losses | None
-    exit_rate: Array
-    """The rate of claims that carry the state out of the domain."""
+    jumps: Jumps | None
     absorbed: Array
+
+
+@dataclass(frozen=True)
+class Step:
+    """An implicit step back to time `t`, at which the value falls with time at rate·V − history."""
+
+    t: float
+    rate: float
+    history: Array
+    lag: Array
+    """The slope of that fall, as the step before saw it. A row that has left its node needs it for second order."""
+    stretch: float
+    """The relative rate at which the nodes close in on the floor as time passes."""
 
 
 def first_actions(model: Model, count: int) -> Array:
@@ -73,48 +85,64 @@ class Scheme:
         self._inward = np.zeros_like(self.nodes)
         self._inward[[0, -1]] = 1, -1
         self.cut = (self._inward != 0) & (self.nodes != model.lower) & (self.nodes != model.upper)
-        self._held = np.zeros_like(self.nodes)
-        self._held[self.cut] = self._frozen_value(self.nodes[self.cut])
-        if model.claims is not None:
-            self._knots = knots(self.nodes)
-            self._panels = Panels(model.claims, 1e3 * np.ptp(self.nodes), ratio=1 + 0.8 / 1.3**level)
-            # Claims too rare to change the value, however small that is, would only widen the matrix.
-            smallness = np.abs(guess.values) if model.payoffs.is_exit_probability else 1e-12 + 0 * self.nodes
-            self._largest_claim = largest_claim(model.claims, 1e-14 * smallness)
+        self._ends = np.flatnonzero(self.cut)
+        self._step: Step | None = None
+        self._held = self._frozen_values()
+        self._jump_term = None if model.claims is None else JumpTerm(model, guess, level)
 
-    def _frozen_value(self, x: Array) -> Array:
-        """The value if the state stood still: wrong, but of the right growth, and no policy can exploit it."""
-        model = self.model
-        if not model.payoffs.discount:
-            return np.zeros_like(x)
-        actions = model.actions(0.0, x, first_actions(model, len(x)))
-        return self.sign * model.running(0.0, x, actions) / model.payoffs.discount + 0 * x
+    def at(self, step: Step) -> "Scheme":
+        """The equations of one step in time."""
+        scheme = copy.copy(self)
+        scheme._step = step
+        scheme._held = scheme._frozen_values()
+        return scheme
+
+    @property
+    def t(self) -> float:
+        return self._step.t if self._step else 0.0
+
+    def _frozen_values(self) -> Array:
+        """The values at the cuts if the state stood still: wrong, but of the right growth, and hard to exploit."""
+        model, step, held = self.model, self._step, np.zeros_like(self.nodes)
+        rate = model.payoffs.discount + (step.rate if step else 0.0)
+        if rate and model.payoffs.running is not None:
+            x = self.nodes[self._ends]
+            actions = model.actions(self.t, x, first_actions(model, len(x)))
+            held[self._ends] = self.sign * model.running(self.t, x, actions) / rate
+        return held + step.history / rate if step else held
+
+    def _motion(self, x: Array, actions: Actions) -> Motion:
+        """The motion as the nodes see it."""
+        motion = self.model.motion(self.t, x, actions)
+        if self._step and self._step.stretch:
+            return replace(motion, other_drift=motion.other_drift + self._step.stretch * (x - self.model.lower))
+        return motion
 
     @np.errstate(all="ignore")  # A trial action may overflow; it then loses, and the chosen ones are checked.
     def rows(self, index: Array, chosen: Array) -> Rows:
-        model, discount = self.model, self.model.payoffs.discount
+        model, discount, t, step = self.model, self.model.payoffs.discount, self.t, self._step
         x, below, above, inward = self.nodes[index], self._below[index], self._above[index], self._inward[index]
         span = (below + above) / 2
         inset = np.maximum(1e-9 * span, 1e-13 * np.abs(x))
         probe = x + inward * inset
-        near = model.motion(0.0, probe, model.actions(0.0, probe, chosen))
+        near = self._motion(probe, model.actions(t, probe, chosen))
 
         half_step = np.where(near.drift > 0, above, -below) / 2
         # This lean is enough for monotonicity, and it gives the same leading error whatever the noise.
-        blur = np.nan_to_num(near.variance / (2 * near.drift * half_step), nan=math.inf, posinf=math.inf)
-        lean = half_step / (np.abs(blur) + np.sqrt(1 + blur**2)) * (inward == 0)
-        # Discounting and claims pull the row back; it may move only as far as the drift outweighs them.
-        speed = np.abs(near.drift)
-        room = np.nan_to_num(speed / (discount + near.claim_rate), nan=math.inf)
+        blur = np.fmin(np.abs(near.variance / (2 * near.drift * half_step)), math.inf)
+        lean = half_step / (blur + np.sqrt(1 + blur**2)) * (inward == 0)
+        # Discounting, a horizon and claims pull the row back; it may move only as far as the drift outweighs them.
+        speed, fading = np.abs(near.drift), discount + 4 / model.payoffs.horizon
+        room = np.fmin(speed / (fading + near.claim_rate), math.inf)
         shift = np.clip(lean, -room, room)
         if model.claims is not None and (shift != lean).any():
-            pull = discount * lean + near.claim_rate * np.minimum(lean, near.mean_loss)
+            pull = fading * lean + near.claim_rate * np.minimum(lean, near.mean_loss)
             shift = np.where((lean > 0) & (speed > pull), lean, shift)
 
         position = x + shift
         chosen = carried(model, chosen, x, position)
-        actions = model.actions(0.0, position, chosen)
-        motion = model.motion(0.0, position, actions)
+        actions = model.actions(t, position, chosen)
+        motion = self._motion(position, actions)
         drift, spread = motion.drift + 0 * x, motion.variance / (2 * span)
         forward = np.where(inward == 0, (below / 2 + lean) / span, inward > 0)
         ahead, behind = drift * forward + spread, drift * (1 - forward) - spread
@@ -128,29 +156,26 @@ class Scheme:
         leaves = (motion.variance > 0) | (drift * inward < 0) | (near.variance / (2 * inset) > drift * inward + margin)
         absorbed = (inward != 0) & leaves
         free = ~(absorbed | self.cut[index])
-        claim_rate, losses, exit_rate = np.zeros_like(x), None, np.zeros_like(x)
-        if model.claims is not None:
-            share = motion.share + 0 * x
-            claim_rate = np.where(free & (share > 0), motion.claim_rate, 0.0)
-            losses = Losses(model.claims, np.where(share > 0, share, 1.0), np.where(claim_rate > 0, motion.cap, 0.0))
-            if math.isfinite(model.lower):
-                window = span + (above - below) * np.nan_to_num(shift / np.abs(2 * half_step))
-                exit_rate = claim_rate * losses.chance_beyond(position - model.lower, window)
+        jumps = None
+        if self._jump_term is not None:
+            window = span + (above - below) * shift / np.maximum(np.abs(2 * half_step), 1e-300)
+            jumps = self._jump_term.jumps(motion, position, free, window)
 
+        source, decay = self.sign * model.running(t, position, actions), discount
+        if step:
+            source, decay = source + step.history[index] - shift * step.lag[index], decay + step.rate
         # Any positive rate states V = target; this one keeps the row comparable with its rivals.
-        rate = np.abs(drift) / span + spread / span + discount + motion.claim_rate
+        rate = np.abs(drift) / span + spread / span + decay + motion.claim_rate
         rate = np.where(self.cut[index] | ~(rate > 0), 1.0, rate)
-        target = np.where(self.cut[index], self._held[index], self.sign * model.payoffs.on_exit)
+        on_end = self.sign * model.payoffs.on_exit * (model.payoffs.deficit is None)
         return Rows(
             position,
             chosen,
             ahead=np.where(free, ahead, 0.0),
             behind=np.where(free, behind, 0.0),
-            decay=np.where(free, discount, rate),
-            source=np.where(free, self.sign * model.running(0.0, position, actions), rate * target),
-            claim_rate=claim_rate,
-            losses=losses,
-            exit_rate=exit_rate,
+            decay=np.where(free, decay, rate),
+            source=np.where(free, source, rate * np.where(self.cut[index], self._held[index], on_end)),
+            jumps=jumps,
             absorbed=~free,
         )
 
@@ -161,42 +186,34 @@ class Scheme:
             batches = range(0, len(index), step)
             parts = [self.hamiltonian(profile, index[i : i + step], chosen[:, i : i + step]) for i in batches]
             return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-        rows, slopes = self.rows(index, chosen), np.concatenate([[0.0], profile.slopes, [0.0]])
+        rows, slopes = self.rows(index, chosen), profile.padded_slopes
         with np.errstate(all="ignore"):
-            flow = rows.ahead * slopes[index + 1] + rows.behind * slopes[index]
-            terms = [flow, -rows.decay * profile.values[index], rows.source]
-            if rows.losses is not None:
-                terms.append(rows.exit_rate * (self.sign * self.model.payoffs.on_exit - profile.values[0]))
-                terms.append(-rows.claim_rate * self._panels.integral(rows.losses, rows.position, profile))
-            stacked = np.stack(terms)
-            residual = np.where(rows.claim_rate >= 0, stacked.sum(axis=0), math.nan)
-        return np.where(np.isnan(residual), math.inf, residual), np.abs(stacked).sum(axis=0)
+            terms = [rows.ahead * slopes[index + 1] + rows.behind * slopes[index]]
+            own = [rows.source, -rows.decay * profile.values[index]]
+            # Over one step the value and its history all but cancel, and no action changes either.
+            terms += [own[0] + own[1]] if self._step else own
+            if self._jump_term and rows.jumps:
+                terms += self._jump_term.terms(rows.jumps, profile)
+            residual, size = sum(terms[1:], terms[0]), sum(map(np.abs, terms[1:]), np.abs(terms[0]))
+        return np.where(np.isnan(residual), math.inf, residual), size
 
     def system(self, rows: Rows) -> System:
         """The linear equations of the policy that gave `rows`, one for every node."""
         self._check_finite(rows)
-        count, blocks, exit_rate = len(self.nodes), [], rows.exit_rate
-        if rows.losses is not None:
-            reach = rows.losses.share * self._largest_claim
-            exit_rate = np.where(self.nodes - self._below - self.model.lower < reach, exit_rate, 0.0)
-            for part in (slice(i, i + 48) for i in range(0, count, 48)):
-                index = np.arange(count)[part]
-                weights = rows.losses[part].slope_weights(rows.position[part], index, reach[part], self._knots)
-                blocks.append((part, -rows.claim_rate[part, None] * weights))
-        widths = [2, int(np.max(np.flatnonzero(exit_rate), initial=0)) + 1, *(block.shape[1] for _, block in blocks)]
-        weights = np.zeros((count, max(widths)))
-        for part, block in blocks:
-            weights[part, : block.shape[1]] = block
-        weights[:, 0] += rows.ahead
-        # Where claims outweigh the drift within one cell, look down instead of up, as upwinding would.
-        weights[:, 1] += rows.behind + np.minimum(weights[:, 0], 0.0)
-        weights[:, 0] = np.maximum(weights[:, 0], 0.0)
-        source = rows.source + exit_rate * self.sign * self.model.payoffs.on_exit
-        return System(self.nodes, weights, rows.decay, exit_rate, source)
+        weights, above, leak, source = np.zeros((len(self.nodes), 2)), 0, np.zeros_like(self.nodes), rows.source
+        if self._jump_term and rows.jumps:
+            weights, above, leak, paid = self._jump_term.operator(rows.jumps)
+            source = source + paid
+        ahead, behind = weights[:, above] + rows.ahead, weights[:, above + 1] + rows.behind
+        # Where jumps outweigh the drift within one cell, look only their way, as upwinding would.
+        moved = np.minimum(ahead, 0.0) - (np.maximum(behind, 0.0) if above else 0.0)
+        weights[:, above], weights[:, above + 1] = ahead - moved, behind + moved
+        return System(self.nodes, weights, above, rows.decay, leak, source)
 
     def _check_finite(self, rows: Rows) -> None:
+        rate = rows.jumps.rate if rows.jumps else floats(0.0)
         sound = {
-            "claim_rate": np.isfinite(rows.claim_rate) & (rows.claim_rate >= 0),
+            "claim_rate": np.isfinite(rate) & (rate >= 0),
             "drift or volatility": np.isfinite(rows.ahead + rows.behind + rows.decay),
             "running": np.isfinite(rows.source),
         }
@@ -206,6 +223,7 @@ class Scheme:
                 actions = {key: action.tolist() for key, action in self.model.named(rows.chosen[:, i]).items()}
                 raise InputError(
                     f"is not a finite{' non-negative' * (name == 'claim_rate')} number at x = {rows.position[i]:.6g}"
-                    f"{f', u = {actions}' * bool(actions)}; define it there, or narrow the domain or the actions",
+                    f"{f', t = {self.t:.6g}' * bool(self._step)}{f', u = {actions}' * bool(actions)}; "
+                    "define it there, or narrow the domain or the actions",
                     name,
                 )

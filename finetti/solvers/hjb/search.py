@@ -69,7 +69,7 @@ class Search:
         return self.chosen
 
     def _neighbours(self) -> Array:
-        return self.chosen[:, np.clip(self._all[:, None] + [-1, 1], 0, self._all[-1])]
+        return self.chosen[:, np.clip(self._all[:, None] + [-4, -1, 1, 4], 0, self._all[-1])]
 
     def _costs(self, nodes: Array, candidates: Array) -> Array:
         """Costs (n × m) of candidates (k × n × m)."""
@@ -143,7 +143,9 @@ class Search:
             hessian = bend[:, :count, None] * unit
             mixed = (bend[:, count:] - bend[:, first] - bend[:, second]) / 2
             hessian[:, first, second] = hessian[:, second, first] = mixed
-        sound = np.isfinite(hessian).all(axis=(1, 2))
+            size = np.abs(hessian).max(axis=(1, 2))
+            hessian, slope = hessian / size[:, None, None], slope / size[:, None]
+        sound = np.isfinite(hessian).all(axis=(1, 2)) & np.isfinite(slope).all(axis=1)
         inverse = np.linalg.pinv(np.where(sound[:, None, None], hessian, 0.0), hermitian=True, rcond=1e-12)
         move = -np.einsum("nij,nj->in", inverse, np.where(sound[:, None], slope, 0.0))[..., None]
         move = np.clip(move, -1e3, 1e3) * step * [1.0, 0.5, 0.2, 0.05]

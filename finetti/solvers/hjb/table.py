@@ -1,6 +1,6 @@
 """A policy between the nodes."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,64 +8,83 @@ from finetti.arrays import Array
 from finetti.control import Adaptive, Policy, Range
 from finetti.control.policies import Rule
 from finetti.model import Model
+from finetti.solvers.hjb.frontier import Frame, Frontier
+from finetti.solvers.hjb.horizon import History
+from finetti.solvers.hjb.iteration import Discrete
+from finetti.solvers.hjb.profile import cautious_mean
 from finetti.solvers.hjb.refinement import Refined
 
 
 class Table:
-    """One number of an action: linear where it is smooth, and a clean step where it jumps."""
+    """One number of an action at some times (first axis): linear where it is smooth, and a step where it jumps."""
 
-    def __init__(
-        self, states: Array, borders: Array, values: Array, part: Range, landmarks: Callable[[Array], list[Array]]
-    ) -> None:
-        self._states, self._borders, self._values = states, borders, values
-        self._part, self._landmarks = part, landmarks
+    def __init__(self, states: Array, values: Array, part: Range, landmarks: list[Array]) -> None:
+        self._states, self._values, self._part = states, values, part
         with np.errstate(all="ignore"):
             chords = np.nan_to_num(np.diff(values) / np.diff(states), nan=0.0, posinf=0.0, neginf=0.0)
-        below, above = np.append(0.0, chords), np.append(chords, 0.0)
-        # The harmonic mean is the slope of a smooth stretch, and near zero beside a jump.
-        agree = np.sign(below) * np.sign(above) > 0
-        self._slopes = np.where(agree, 2 / (1 / np.where(agree, below, 1.0) + 1 / np.where(agree, above, 1.0)), 0.0)
-        self._sides = [np.sign(values - landmark) for landmark in landmarks(states)]
+        padded = np.pad(chords, ((0, 0), (1, 1)))
+        self._slopes = cautious_mean(padded[:, :-1], padded[:, 1:])
+        self._sides = [np.sign(values - landmark) for landmark in landmarks]
 
-    def __call__(self, x: Array) -> Array:
-        nearest = np.searchsorted(self._borders, x, side="right")
-        action = self._values[nearest] + self._slopes[nearest] * (x - self._states[nearest])
+    def __call__(self, place: Array | float, nearest: Array, x: Array, landmarks: list[Array]) -> Array:
+        """The action at states `x`, read from the `nearest` columns at a `place` between rows."""
+
+        def at(k: Array) -> Array:
+            return self._values[k, nearest] + self._slopes[k, nearest] * (x - self._states[k, nearest])
+
+        moment = np.rint(place).astype(int)
+        action = at(moment)
+        if len(self._values) > 1:
+            with np.errstate(invalid="ignore"):
+                change = at(moment + np.sign(place - moment).astype(int)) - action
+            action = action + np.abs(place - moment) * np.where(np.isfinite(change), change, 0.0)
         # The outcome jumps at a landmark, so stay on it, or on the same side of it.
-        for sides, landmark in zip(self._sides, self._landmarks(x), strict=True):
-            side = sides[nearest]
+        for sides, landmark in zip(self._sides, landmarks, strict=True):
+            side = sides[moment, nearest]
             action = np.where((side == 0) | (side * (action - landmark) < 0), landmark, action)
         return np.clip(action, self._part.lower, self._part.upper)
 
 
+@dataclass(frozen=True)
 class TabulatedRule(Rule):
-    def __init__(self, model: Model, name: str, states: Array, borders: Array, values: Array) -> None:
-        self._model, self._name = model, name
-        columns = values.reshape(len(states), -1).T
-        self._tables = [
-            Table(states, borders, v, part, self._landmarks) for v, part in zip(columns, model.parts(name), strict=True)
-        ]
-
-    def _landmarks(self, x: Array) -> list[Array]:
-        return self._model.landmarks(self._name, x)
+    model: Model
+    name: str
+    frame: Frame
+    times: Array
+    borders: Array
+    tables: list[Table]
 
     def __call__(self, t: Array, x: Array) -> Array:
-        actions = [table(x - self._model.payoffs.floor_growth * t) for table in self._tables]
-        return np.stack(actions, axis=-1) if isinstance(self._model.ranges[self._name], tuple) else actions[0]
+        model, frame = self.model, self.frame
+        x = x - model.payoffs.floor_growth * t
+        place = np.interp(t, self.times, np.arange(len(self.times))) if len(self.times) > 1 else 0.0
+        framed, landmarks = frame.framed(t, x), model.landmarks(self.name, x)
+        nearest = np.searchsorted(self.borders, framed, side="right")
+        actions = np.stack([table(place, nearest, framed, landmarks) for table in self.tables], axis=-1)
+        if isinstance(frame, Frontier):
+            actions = np.where((framed >= frame.top)[..., None], model.named(frame.action)[self.name], actions)
+        return actions if isinstance(model.ranges[self.name], tuple) else actions[..., 0]
 
 
-def tabulated_policy(model: Model, refined: Refined, states: Array) -> dict[str, Policy]:
+def tabulated_policy(model: Model, refined: Refined[Discrete] | Refined[History], states: Array) -> dict[str, Policy]:
     """The finest mesh's actions, as far out as the cut ends leave them alone; beyond that they are held."""
     finest = refined.levels[-1]
-    nodes = finest.nodes
+    nodes, frame = finest.profile.nodes, finest.frame if isinstance(finest, History) else Frame()
+    times, all_rows = finest.by_time() if isinstance(finest, History) else (np.zeros(1), [finest.rows])
     wanted = (nodes >= states.min()) & (nodes <= states.max())
-    spoilt = (refined.cut_effect(nodes) > 1e-2 * np.abs(finest.profile.values)) & ~wanted
+    spoilt = (refined.cut_effect(nodes) > 1e-2 * np.abs(finest.profile.values)) & ~wanted & (len(times) == 1)
     first = int(np.max(np.flatnonzero(spoilt & (nodes < states.min())), initial=-1)) + 1
     last = int(np.min(np.flatnonzero(spoilt & (nodes > states.max())), initial=len(nodes)))
     kept = np.arange(max(min(first, last - 3), 0), min(max(last, first + 3), len(nodes)))
-    kept = kept[~finest.rows.absorbed[kept]]
-    actions = model.named(finest.rows.chosen[:, kept])
-    positions = finest.rows.position[kept]
+    kept = kept[~all_rows[0].absorbed[kept]]
+    positions = np.stack([rows.position[kept] for rows in all_rows])
+    framed = frame.framed(times[:, None], positions)
     # Each row governs the stretch around its node, moved along with the row.
-    nodes, shifts = nodes[kept], positions - nodes[kept]
+    nodes, shifts = nodes[kept], positions[0] - nodes[kept]
     borders = (nodes[1:] + nodes[:-1]) / 2 + np.where(shifts[:-1] > 0, shifts[:-1], np.minimum(shifts[1:], 0))
-    return {name: Adaptive(rule=TabulatedRule(model, name, positions, borders, u)) for name, u in actions.items()}
+    numbers = iter(np.stack([rows.chosen[:, kept] for rows in all_rows], axis=1))
+    policy: dict[str, Policy] = {}
+    for name in model.open_controls:
+        tables = [Table(framed, next(numbers), part, model.landmarks(name, positions)) for part in model.parts(name)]
+        policy[name] = Adaptive(rule=TabulatedRule(model, name, frame, times, borders, tables))
+    return policy

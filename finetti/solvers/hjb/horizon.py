@@ -1,0 +1,197 @@
+"""The equation over a horizon: implicit steps of second order (BDF2), back from the final payoff."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from finetti.arrays import Array
+from finetti.errors import InputError
+from finetti.model import Model
+from finetti.solvers.hjb.frontier import Frame, Frontier
+from finetti.solvers.hjb.iteration import Goal, check_finite, inherited
+from finetti.solvers.hjb.linear import System
+from finetti.solvers.hjb.mesh import Mesh, first_mesh
+from finetti.solvers.hjb.profile import Profile, cautious_mean
+from finetti.solvers.hjb.scheme import Rows, Scheme, Step, carried, first_actions, landmarks
+from finetti.solvers.hjb.search import Search
+
+_MOST_WORK = 3e8
+"""A bound on one pass through time, in entries of its matrices."""
+_ROW_WORK, _SEARCH_WORK = 40, 200
+"""What a row costs beside its entries, and what the search for one number of its action adds."""
+
+
+@dataclass(frozen=True)
+class History:
+    """The solution on one mesh at every step, the horizon first."""
+
+    nodes: Array
+    """At time zero."""
+    remaining: Array
+    """The time left."""
+    values: Array
+    rows: Sequence[Rows]
+    """One for each step, so none for the horizon itself."""
+    unsettled: Array
+    work: float
+    frame: Frame
+
+    @property
+    def profile(self) -> Profile:
+        return Profile(self.nodes, self.values[-1])
+
+    def by_time(self) -> tuple[Array, Sequence[Rows]]:
+        """The times, rising from zero, and the rows at each."""
+        return self.remaining[-1] - self.remaining[:0:-1], self.rows[::-1]
+
+
+def final_values(model: Model, x: Array) -> Array:
+    payoffs = model.payoffs
+    if payoffs.terminal is None:
+        return np.zeros_like(x)
+    values = payoffs.terminal(payoffs.horizon, model.own_state(payoffs.horizon, x), {}) + 0 * x
+    if np.isnan(values).any():
+        nearest = min(x[np.isnan(values)], key=lambda state: abs(state - model.start))
+        raise InputError(f"is not a number at x = {nearest:.6g}; define it there, or narrow the domain", "terminal")
+    return values
+
+
+def _step_weights(remaining: Array, k: int) -> tuple[float, float, float]:
+    """The value's rate of change at step k, as weights on it and, with a minus sign, on the two steps before."""
+    length = remaining[k] - remaining[k - 1]
+    ratio = length / (remaining[k - 1] - remaining[k - 2]) if k > 1 else 0.0
+    return (1 + 2 * ratio) / (1 + ratio) / length, (1 + ratio) / length, -(ratio**2) / (1 + ratio) / length
+
+
+@dataclass(frozen=True)
+class Evolving:
+    """The equation of a problem with a horizon."""
+
+    model: Model
+    goal: Goal
+    frame: Frame
+
+    def first_mesh(self) -> Mesh:
+        model = self.model
+        return first_mesh(
+            replace(model, upper=self.frame.top) if isinstance(self.frame, Frontier) else model, self.goal.states
+        )
+
+    def solve(self, mesh: Mesh, level: int, guess: History | None) -> History:
+        model, nodes, count = self.model, mesh.nodes(level), mesh.steps * 2**level
+        # Short steps near the horizon resolve a kink of the final payoff, or its clash with an absorbing end.
+        remaining = model.payoffs.horizon * np.linspace(0, 1, count + 1) ** 2
+        known = np.zeros_like(nodes) if guess is None else guess.profile(np.clip(nodes, *guess.nodes[[0, -1]]))
+        chosen, states = first_actions(model, len(nodes)), nodes
+
+        cliffs = model.claims is not None and math.isfinite(model.lower)
+
+        def choose(k: int, scheme: Scheme, values: Array, attempt: int) -> Array:
+            nonlocal chosen, states
+            chosen, states = carried(model, chosen, states, scheme.nodes), scheme.nodes
+            search = Search(partial(scheme.hamiltonian, Profile(states, values)), model.open_ranges, chosen)
+            # Unless claims can ruin, a better action seldom appears far from all known ones.
+            due = cliffs or guess is None or k % max(count // 8, 1) == 0
+            wide = k == 1 or (attempt == 0 and due)
+            better = search.improve(landmarks(model, states), breadth=12 + 2 * min(level, 6) if wide else 0)
+            # A probability that underflows says nothing about the actions.
+            chosen = better if self.goal.signed else np.where(values > 1e-280, better, chosen)
+            return chosen
+
+        held = not model.open_ranges
+        values, rows, sizes, rounding = [self._final(nodes)], [], 0, np.zeros_like(nodes)
+        steps = self._steps(
+            Profile(nodes, known), level, remaining, values, (lambda *_: chosen) if held else choose, held
+        )
+        for row, system, error in steps:
+            rows.append(replace(row, jumps=None))
+            sizes, rounding = sizes + system.size, rounding + error
+        work = sizes + count * len(nodes) * (_ROW_WORK + _SEARCH_WORK * len(chosen))
+        work *= 8 if model.claims is not None and not held else 1
+        return History(nodes, remaining, np.stack(values), rows, rounding, work, self.frame)
+
+    def _final(self, nodes: Array) -> Array:
+        return final_values(self.model, nodes) * (-1 if self.model.payoffs.maximize else 1)
+
+    def _steps(
+        self,
+        guess: Profile,
+        level: int,
+        remaining: Array,
+        values: list[Array],
+        choose: Callable[[int, Scheme, Array, int], Array],
+        held: bool,
+    ) -> Iterator[tuple[Rows, System, Array]]:
+        """Append each step's costs to `values`, and yield its equations and their rounding error.
+
+        Actions are chosen for a forecast of the costs. Its error is of second order, and counts only by its square.
+        """
+        scheme, everywhere = Scheme(self.model, guess, level), np.arange(len(guess.nodes))
+        for k in range(1, len(remaining)):
+            t, length = remaining[-1] - remaining[k], remaining[k] - remaining[k - 1]
+            if isinstance(self.frame, Frontier):
+                scheme = Scheme(self.model, Profile(self.frame.placed(t, guess.nodes), 0 * guess.values), level)
+            rate, on_last, on_earlier = _step_weights(remaining, k)
+            last, earlier = values[-1], values[max(k - 2, 0)]
+            pace = (last - earlier) / (remaining[k - 1] - remaining[k - 2]) if k > 1 else np.zeros_like(last)
+            slopes = Profile(scheme.nodes, pace).padded_slopes
+            lag = cautious_mean(slopes[:-1], slopes[1:])
+            now = scheme.at(Step(t, rate, on_last * last + on_earlier * earlier, lag, self.frame.stretch(t)))
+            forecast = last + pace * length
+            if not self.goal.signed:
+                forecast = np.where(pace < 0, last * (last / np.maximum(last - pace * length, 1e-300)), forecast)
+            for attempt in range(6):
+                rows = now.rows(everywhere, choose(k, now, forecast, attempt))
+                system = now.system(rows)
+                found, rounding = system.solve(corrections=1)
+                check_finite(found)
+                if not self.goal.signed:
+                    found = np.clip(found, 0.0, 1.0)
+                if held or self._foreseen(last, forecast, found):
+                    break
+                forecast = found
+            values.append(found)
+            yield rows, system, rounding
+
+    def _foreseen(self, last: Array, forecast: Array, found: Array) -> bool:
+        """Whether the forecast was close, beside the step's change."""
+        size = np.abs(found) + np.median(np.abs(found)) + 1e-300 if self.goal.signed else 1.0
+        miss, change = (np.max(np.abs(found - other) / size) for other in (forecast, last))
+        return bool(miss <= (0.1 if self.goal.signed else 0.02) * change + self.goal.tolerance)
+
+    def _replay(self, solved: History, nodes: Array, values: list[Array]) -> Iterator[tuple[Rows, System, Array]]:
+        """The steps of the same policy on other nodes."""
+        model = self.model
+
+        def choose(k: int, scheme: Scheme, *_: object) -> Array:
+            rows, old = solved.rows[k - 1], self.frame.placed(scheme.t, solved.nodes)
+            return inherited(model, old, carried(model, rows.chosen, rows.position, old), scheme.nodes)
+
+        values.append(self._final(nodes))
+        return self._steps(Profile(nodes, solved.profile(nodes)), 0, solved.remaining, values, choose, held=True)
+
+    def cut_off(self, solved: History, kept: Array) -> Array:
+        values: list[Array] = []
+        for _ in self._replay(solved, solved.nodes[kept], values):
+            pass
+        return values[-1]
+
+    def blame(self, coarse: History, fine: History, importance: Array) -> tuple[Array, float]:
+        """The coarse nodes with the fine steps part the error in space from that in time."""
+        nodes, values = coarse.nodes, list[Array]()
+        systems = [system for _, system, _ in self._replay(fine, nodes, values)]
+        better = [Profile(fine.nodes, step)(nodes) for step in fine.values]
+        blame, weight = np.zeros_like(nodes), importance
+        for k in range(len(systems), 0, -1):
+            rate, on_last, on_earlier = _step_weights(fine.remaining, k)
+            last, earlier = (better[j] - values[j] for j in (k - 1, max(k - 2, 0)))
+            influence = systems[k - 1].influence(weight)
+            blame += influence * np.abs(systems[k - 1].residual(better[k]) + on_last * last + on_earlier * earlier)
+            weight = rate * influence
+        return blame, float(importance @ np.abs(values[-1] - coarse.values[-1]))
+
+    def can_refine(self, solved: History) -> bool:
+        return 5 * solved.work <= _MOST_WORK
