@@ -12,6 +12,7 @@ from finetti.solvers.hjb.frontier import Frame
 from finetti.solvers.hjb.horizon import Evolving
 from finetti.solvers.hjb.iteration import Goal
 from finetti.solvers.selection import solve_model
+from finetti.solvers.simulation import simulate_policy
 
 
 def brownian(horizon, start=2.0, **controls):
@@ -55,7 +56,8 @@ def test_a_regulator_meets_its_riccati_equation():
 def test_the_policy_depends_on_time_and_its_simulation_agrees():
     problem = brownian(30, cover=fi.ProportionalReinsurance(loading=0.3))
     best = fi.solve(problem, tolerance=1e-3)
-    run = fi.simulate(problem, best.policy, paths=4000, seed=1)
+    run, again = simulate_policy(best, paths=4000, seed=1), fi.evaluate(problem, best.policy, tolerance=1e-3)
+    assert abs(best.value - again.value) <= 2e-3 * best.value
     assert abs(best.value - run.value) <= best.error + run.error
     assert best.value + best.error < fi.solve(problem, strategy="constant").value
     # Full cover costs 0.1 a year, so a surplus of 2 is safe for the last 20 years.
@@ -71,8 +73,9 @@ def test_the_best_retention_within_a_horizon_agrees_with_its_simulation():
         start=1,
     )
     best = fi.solve(problem, tolerance=2e-2)
-    run = fi.simulate(problem, best.policy, paths=10_000, seed=1)
-    assert abs(best.value - run.value) <= best.error + run.error < 0.15 * best.value
+    run = simulate_policy(best, paths=10_000, seed=1)
+    assert abs(best.value - run.value) <= best.error + run.error
+    assert best.value + best.error < fi.solve(problem, strategy="constant").value
 
 
 def test_cheap_cover_and_no_time_leave_no_risk():

@@ -8,7 +8,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import PlainValidator
 
-from finetti.arrays import Actions, Array
+from finetti.arrays import Actions, Array, floats
 from finetti.component import Finite, NonNegative, Positive, number
 from finetti.errors import InputError
 from finetti.processes.base import Coefficient, Motion, Process
@@ -123,7 +123,7 @@ class ThinnedPolicies(Process):
     def _claim_per_policy(self) -> Law:
         if (p := self.claim_probability) == 1:
             return self.claims
-        return Mixture(weights=[1 - p, p], of=(_NoClaim(), self.claims))
+        return Mixture(weights=floats([1 - p, p]), of=(_NoClaim(), self.claims))
 
     def motion(self, t: Coefficient, x: Array, actions: Actions) -> Motion:
         return Motion(

@@ -36,16 +36,16 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         candidates = [each for each in SOLVERS if solver in (None, each.name)]
     else:
         raise InputError(f"there is no solver {solver!r}; {suggestion(solver, names)}", "solver")
-    if model.uncontrolled.waiting is not None and model.open_controls != model.parametric_controls:
-        raise UnsolvableError(
-            "under renewal arrivals an adaptive policy would also have to follow the time since the last claim; "
-            "choose the constant strategy, or Poisson arrivals"
-        )
     refusals = {}
     for candidate in candidates:
         if (reason := candidate.refusal(model)) is None:
             return candidate.solve(model, states, tolerance)
         refusals[candidate.name] = reason  # Of those that share a name, the last is the most general.
+    if model.uncontrolled.waiting is not None and model.open_controls != model.parametric_controls:
+        raise UnsolvableError(
+            "under renewal arrivals an adaptive policy would also have to follow the time since the last claim; "
+            "choose the constant strategy, or Poisson arrivals"
+        )
     if model.parametric_controls:
         return best_constants(model, states, tolerance, partial(solve_model, solver=solver))
     if solver is None:

@@ -95,7 +95,7 @@ class Insurer:
         gross, net = self.model.uncontrolled, self.motion(choice)
         gains = sum(np.abs(choice[name]) @ np.abs(self.excess_return(name)) for name in self.assets)
         terms = (gross.premium, net.premium, net.share * net.claim_flow, self.interest * self.model.lower, gains)
-        lumps = gross.claim_rate * (abs(gross.lump_premium) + abs(net.lump_premium))
+        lumps = gross.claim_rate * (np.abs(gross.lump_premium) + np.abs(net.lump_premium))
         return ROUNDING * float(sum(np.abs(term) for term in terms) + lumps + abs(self.model.payoffs.floor_growth))
 
     def policy(self, choice: Choice) -> dict[str, Policy]:

@@ -18,7 +18,7 @@ from finetti.solvers.hjb.horizon import Evolving, History, final_values
 from finetti.solvers.hjb.iteration import Discrete, Goal, Steady
 from finetti.solvers.hjb.refinement import Refined, refine
 from finetti.solvers.hjb.scheme import first_actions
-from finetti.solvers.hjb.table import tabulated_policy
+from finetti.solvers.hjb.table import own_frame, tabulated_policy
 
 
 class HJB(Solver):
@@ -50,7 +50,7 @@ class HJB(Solver):
         if math.isinf(model.payoffs.horizon) and model.payoffs.is_exit_probability and not can_escape(model):
             remark = "Ruin is certain: whatever is done, a large surplus does not grow for good."
             return _foregone(model, states, tolerance, np.ones_like, (remark,))
-        frame = frame_of(model)
+        frame = own_frame(model) or frame_of(model)
         if isinstance(frame, Frontier) and frame.top == model.lower:
             remark = "Ruin can be avoided altogether: all risk can be ceded at a price that the income covers."
             return _foregone(model, states, tolerance, np.zeros_like, (remark,), frame.action)

@@ -45,7 +45,7 @@ class Table:
         return np.clip(action, self._part.lower, self._part.upper)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TabulatedRule(Rule):
     model: Model
     name: str
@@ -64,6 +64,17 @@ class TabulatedRule(Rule):
         if isinstance(frame, Frontier):
             actions = np.where((framed >= frame.top)[..., None], model.named(frame.action)[self.name], actions)
         return actions if isinstance(model.ranges[self.name], tuple) else actions[..., 0]
+
+
+def own_frame(model: Model) -> Frame | None:
+    """The frame in which every policy was tabulated, if they were for this very problem."""
+    rules = [getattr(policy, "rule", None) for policy in model.policy.values()]
+    tabulated = [rule for rule in rules if isinstance(rule, TabulatedRule)]
+    if not rules or len(tabulated) < len(rules):
+        return None
+    frame, made_for = tabulated[0].frame, tabulated[0].model
+    same = all(getattr(made_for, key) == getattr(model, key) for key in ("process", "controls", "payoffs"))
+    return frame if same and all(rule.frame is frame for rule in tabulated) else None
 
 
 def tabulated_policy(model: Model, refined: Refined[Discrete] | Refined[History], states: Array) -> dict[str, Policy]:

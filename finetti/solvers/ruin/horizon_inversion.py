@@ -205,7 +205,7 @@ def inverted_ruin(book: Book, states: Array, deficit: float | None, tolerance: f
             poor = np.flatnonzero(bounds[best] > bounds.min(axis=0) + 4)
             start, log_bound = end - len(near) + (poor[-1] + 1 if poor.size else 0), bounds[best, -1]
         if log_bound < math.log(VANISHING):
-            start = end - np.count_nonzero(bounds[best] < math.log(VANISHING))
+            start = end - int(np.count_nonzero(bounds[best] < math.log(VANISHING)))
         else:
             value[start:end], error[start:end] = Band(book, states[start:end], tilt, deficit).solve(tolerance)
         end = start

@@ -62,7 +62,7 @@ def _root(coefficients: Array, powers: Array, limit: float) -> float:
 def weighted_tail(tail: Array, weights: Array, count: int) -> Array:
     """Σ weights[j] × tail[k + j] for each k below `count`, in blocks that are each tilted to be level."""
     found, start = np.zeros(count), 0
-    support = np.count_nonzero(tail > _UNDERFLOW)
+    support = int(np.count_nonzero(tail > _UNDERFLOW))
     while start < min(count, support):
         end = min(max(2 * start, len(weights) // 4), count, support)
         part = np.maximum(tail[start : end + len(weights) - 1], 0.0)
