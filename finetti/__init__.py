@@ -1,9 +1,23 @@
 """Stochastic optimal control, made first for insurance surplus."""
 
-from finetti.control import Action, Adaptive, Constant, ExcessOfLoss, ProportionalReinsurance, RiskyInvestment
+from finetti.control import (
+    Action,
+    Adaptive,
+    Barrier,
+    CapitalInjection,
+    Constant,
+    Dividends,
+    ExcessOfLoss,
+    InvestmentRate,
+    LumpInvestment,
+    ProportionalReinsurance,
+    RiskyInvestment,
+    Threshold,
+    Trigger,
+)
 from finetti.errors import FinettiError, InputError, UnsolvableError
 from finetti.files import load
-from finetti.objectives import Maximize, Minimize, Ruin
+from finetti.objectives import DiscountedDividends, LongRunCost, Maximize, Minimize, Ruin
 from finetti.problem import Problem
 from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion, SparreAndersen, ThinnedPolicies
 from finetti.processes.laws import (
@@ -24,10 +38,14 @@ from finetti.studies import compare, evaluate, ruin, simulate, solve
 __all__ = [
     "Action",
     "Adaptive",
+    "Barrier",
+    "CapitalInjection",
     "Constant",
     "CramerLundberg",
     "DiffusionSurplus",
+    "DiscountedDividends",
     "Discrete",
+    "Dividends",
     "Empirical",
     "ExcessOfLoss",
     "Exponential",
@@ -35,9 +53,12 @@ __all__ = [
     "FinettiError",
     "Gamma",
     "InputError",
+    "InvestmentRate",
     "JumpDiffusion",
     "Lognormal",
     "Lomax",
+    "LongRunCost",
+    "LumpInvestment",
     "Maximize",
     "Minimize",
     "Mixture",
@@ -49,6 +70,8 @@ __all__ = [
     "Solution",
     "SparreAndersen",
     "ThinnedPolicies",
+    "Threshold",
+    "Trigger",
     "UnsolvableError",
     "Weibull",
     "compare",

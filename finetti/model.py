@@ -8,9 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from finetti.arrays import Actions, Array, floats
-from finetti.control import Adaptive, Control, Policy, Range
+from finetti.control import Adaptive, Band, Control, Intervention, Policy, Range
 from finetti.errors import InputError
-from finetti.objectives import Payoffs
+from finetti.objectives import Objective, Payoffs
 from finetti.processes import Motion, Process
 from finetti.processes.laws import Law
 
@@ -35,10 +35,40 @@ class Model:
     """A distance over which the value may change noticeably."""
     uncontrolled: Motion
     """The motion at the start, before any control acts."""
+    objective: Objective
+    """For closed forms to recognise. General solvers read `payoffs`."""
 
     @property
     def claims(self) -> Law | None:
         return self.uncontrolled.claims
+
+    @property
+    def floor(self) -> float:
+        """The level that transfers respect."""
+        return max(self.lower, self.payoffs.floor, self.payoffs.soft_floor)
+
+    @cached_property
+    def interventions(self) -> dict[str, Intervention]:
+        """The controls that move the state at once. Their costs are zero if the objective ignores transfers."""
+        value = self.payoffs.outflow_value
+        terms = {name: control.intervention(value or 0.0, self.floor) for name, control in self.controls.items()}
+        free = {"fixed_cost": 0.0, "unit_cost": 0.0} if value is None else {}
+        return {name: replace(each, **free) for name, each in terms.items() if each}  # type: ignore[arg-type]
+
+    def bands(self, name: str) -> tuple[Band, ...]:
+        """Where an intervention acts; nowhere while its policy is open."""
+        return () if name in self.open_controls else self.policy[name].bands() or ()
+
+    @cached_property
+    def outflows(self) -> tuple[str, ...]:
+        """The controls that move money out at a rate."""
+        return tuple(name for name, control in self.controls.items() if control.pays_at_a_rate)
+
+    @cached_property
+    def can_rescue(self) -> bool:
+        """Whether a state below the floor may be lifted back, and so is not yet ruined."""
+        lifts = [name for name, terms in self.interventions.items() if terms.direction > 0]
+        return math.isfinite(self.payoffs.floor) and any(n in self.open_controls or self.bands(n) for n in lifts)
 
     @cached_property
     def open_controls(self) -> tuple[str, ...]:
@@ -49,22 +79,27 @@ class Model:
         """The open controls that are held to a family with a few parameters."""
         return tuple(name for name in self.open_controls if not isinstance(self.policy[name], Adaptive))
 
+    @cached_property
+    def steered_controls(self) -> tuple[str, ...]:
+        """The open controls that act all the time, and not at once."""
+        return tuple(name for name in self.open_controls if name not in self.interventions)
+
     def parts(self, name: str) -> tuple[Range, ...]:
         ranges = self.ranges[name]
         return ranges if isinstance(ranges, tuple) else (ranges,)
 
     @cached_property
     def open_ranges(self) -> tuple[Range, ...]:
-        """The numbers that a solver chooses at each point: the open controls' actions, laid end to end."""
-        return tuple(part for name in self.open_controls for part in self.parts(name))
+        """The numbers that a solver chooses at each point: the steered controls' actions, laid end to end."""
+        return tuple(part for name in self.steered_controls for part in self.parts(name))
 
     def with_policy(self, policy: Mapping[str, Policy]) -> "Model":
         return replace(self, policy={**self.policy, **policy})
 
     def named(self, chosen: Array) -> Actions:
-        """The open controls' actions, from an array whose first axis follows `open_ranges`."""
+        """The steered controls' actions, from an array whose first axis follows `open_ranges`."""
         actions, rows = {}, iter(chosen)
-        for name in self.open_controls:
+        for name in self.steered_controls:
             ranges = self.ranges[name]
             actions[name] = np.stack([next(rows) for _ in ranges], -1) if isinstance(ranges, tuple) else next(rows)
         return actions
@@ -73,7 +108,9 @@ class Model:
         """Every control's action: by its policy where that is complete, and from `chosen` where it is open."""
         actions = {} if chosen is None else self.named(chosen)
         for name, policy in self.policy.items():
-            if name not in actions:
+            if name in self.interventions and name in self.open_controls:
+                actions[name] = np.zeros_like(x)
+            elif name not in actions:
                 actions[name] = floats(policy(t, self.own_state(t, x)))
                 if isinstance(policy, Adaptive):
                     self._check_allowed(name, x, actions[name])
@@ -101,18 +138,30 @@ class Model:
         motion = self.process.motion(t, state, actions)
         for name, control in sorted(self.controls.items(), key=lambda item: item[1].stage):
             motion = control.apply(motion, state, actions[name])
-        if growth := self.payoffs.floor_growth:
-            motion = replace(motion, other_drift=motion.other_drift - growth)
+        if self.outflows or self.payoffs.floor_growth:
+            leaving = self.outflow(x, actions) + self.payoffs.floor_growth
+            motion = replace(motion, other_drift=motion.other_drift - leaving)
         return motion
 
+    def outflow(self, x: Array, actions: Actions) -> Array | float:
+        """The rate at which money is moved out."""
+        return sum((self.controls[name].outflow(x, actions[name], self.floor) for name in self.outflows), 0.0)
+
+    @property
+    def has_running(self) -> bool:
+        return self.payoffs.running is not None or bool(self.outflows and self.payoffs.outflow_value)
+
     def running(self, t: Array | float, x: Array, actions: Actions) -> Array | float:
-        return 0.0 if self.payoffs.running is None else self.payoffs.running(t, self.own_state(t, x), actions)
+        """The payoff per unit of time, with the worth of the outflow, and without penalties for drops."""
+        payoffs = self.payoffs
+        rate = 0.0 if payoffs.running is None else payoffs.running(t, self.own_state(t, x), actions)
+        if self.outflows and payoffs.outflow_value:
+            return rate + (1 if payoffs.maximize else -1) * payoffs.outflow_value * self.outflow(x, actions)
+        return rate
 
     def landmarks(self, name: str, x: Array) -> list[Array]:
         """The control's special actions at states `x`; they may lie outside its range."""
-        if math.isinf(self.lower):
-            return []
-        return self.controls[name].landmarks(self.uncontrolled, x - self.lower)
+        return self.controls[name].landmarks(self.uncontrolled, x - self.floor) if math.isfinite(self.floor) else []
 
     def probe_states(self) -> Array:
         """States spread over the whole domain, for questions about the coefficients."""

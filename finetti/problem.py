@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator
 
 from finetti.arrays import floats
 from finetti.component import Component, Finite, instance_of
-from finetti.control import Action, Adaptive, Constant, Control, Policy, Range
+from finetti.control import Action, Adaptive, Barrier, Constant, Control, Range, Threshold, Trigger
 from finetti.control.policies import as_policy
 from finetti.errors import InputError, suggestion
 from finetti.model import Model, interior
@@ -60,22 +60,74 @@ class Problem(Component):
             except InputError as error:
                 raise error.within(f"controls.{name}") from None
         policy = {name: self.policy.get(name, Adaptive()) for name in self.controls}
-        for name, rule in policy.items():
-            _check_constant(name, rule, ranges[name])
-        return Model(
-            self.process, self.controls, ranges, policy, payoffs, self.start, lower, upper, scale, uncontrolled
+        model = Model(
+            self.process,
+            self.controls,
+            ranges,
+            policy,
+            payoffs,
+            self.start,
+            lower,
+            upper,
+            scale,
+            uncontrolled,
+            self.objective,
         )
+        for name in policy:
+            try:
+                (_check_moves if name in model.interventions else _check_actions)(model, name)
+            except InputError as error:
+                raise error.within(f"policy.{name}") from None
+        _check_transfers(model)
+        return model
 
 
-def _check_constant(name: str, policy: Policy, ranges: Range | tuple[Range, ...]) -> None:
+def _check_actions(model: Model, name: str) -> None:
     """A held action must be allowed, or be the one that leaves the control unused."""
-    if not isinstance(policy, Constant) or policy.value is None:
+    policy, ranges = model.policy[name], model.ranges[name]
+    if isinstance(policy, (Trigger, Barrier)):
+        raise InputError("moves an amount at once, which this control cannot; choose constant or threshold", "kind")
+    if isinstance(policy, Threshold) and (isinstance(ranges, tuple) or ranges.idle not in (0, None)):
+        raise InputError("needs one number whose zero means doing nothing; choose constant or adaptive", "kind")
+    if not isinstance(policy, (Constant, Threshold)) or policy.value is None:
         return
-    key = f"policy.{name}.value"
     if np.shape(policy.value) != ((len(ranges),) if isinstance(ranges, tuple) else ()):
-        raise InputError(f"must be a list of {len(ranges)}" if isinstance(ranges, tuple) else "must be one number", key)
-    for value, part in zip(np.atleast_1d(policy.value), ranges if isinstance(ranges, tuple) else [ranges], strict=True):
+        raise InputError(
+            f"must be a list of {len(ranges)}" if isinstance(ranges, tuple) else "must be one number", "value"
+        )
+    for value, part in zip(np.atleast_1d(policy.value), model.parts(name), strict=True):
         if value != part.idle and not (part.lower <= value <= part.upper and math.isfinite(value)):
+            allowed = f"[{part.lower:g}, {part.upper:g}]"
+            raise InputError(f"must be a finite number in the control's range {allowed}, not {value:g}", "value")
+
+
+def _check_moves(model: Model, name: str) -> None:
+    policy, terms = model.policy[name], model.interventions[name]
+    if not isinstance(policy, (Trigger, Barrier)) or terms.direction > 0:
+        fits = isinstance(policy, Adaptive) if policy.open_parameters else policy.bands() is not None
+        if not fits or isinstance(policy, (Trigger, Barrier)):
+            kinds = "adaptive, trigger or barrier" if terms.direction < 0 else "adaptive"
+            raise InputError(f"does not suit an amount that moves at once; choose {kinds}, or the constant 0", "kind")
+        return
+    amount = policy.amount if isinstance(policy, Trigger) else 0.0
+    if policy.level is not None and policy.level < terms.least:
+        raise InputError(f"lies below the floor of {terms.least:g}, from where nothing may leave; raise it", "level")
+    if policy.level is not None and amount and amount > (room := policy.level - terms.least) + 1e-12 * amount:
+        raise InputError(f"would take the surplus below the floor; at this level it can be at most {room:g}", "amount")
+    if amount == 0 and terms.fixed_cost:
+        key = "amount" if isinstance(policy, Trigger) else "kind"
+        raise InputError("makes countless payments, each with a fixed cost; use a trigger with a positive amount", key)
+
+
+def _check_transfers(model: Model) -> None:
+    for name, terms in model.interventions.items():
+        if terms.direction < 0 or not (name in model.open_controls or model.bands(name)):
+            continue
+        if (worth := model.payoffs.outflow_value) is None:
+            remedy = "choose discounted-dividends or long-run-cost, or remove the control"
+            raise InputError(f"would be free and endless under this objective; {remedy}", f"controls.{name}")
+        if terms.unit_cost < worth and any(other.direction < 0 for other in model.interventions.values()):
             raise InputError(
-                f"must be a finite number in the control's range [{part.lower:g}, {part.upper:g}], not {value:g}", key
+                f"is below {worth:g}, the worth of a unit paid out, so money would circle for a profit; raise it",
+                f"controls.{name}.price",
             )

@@ -12,6 +12,7 @@ from finetti.arrays import Array, floats
 from finetti.control import Policy
 from finetti.errors import InputError
 from finetti.model import Model
+from finetti.regions import Regions, regions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,6 +76,15 @@ class Solution:
     _curve: Curve = field(repr=False)
     statistics: Mapping[str, float] = field(default_factory=dict, repr=False)
     remarks: tuple[str, ...] = ()
+    costs: Mapping[str, float] = field(default_factory=dict, repr=False)
+    """The parts of a long-run cost, which add up to it."""
+    cycle: Mapping[str, float] = field(default_factory=dict, repr=False)
+    """The renewal-reward quantities, if the policy repeats in cycles."""
+
+    @property
+    def regions(self) -> Regions:
+        """For each control that moves money, the intervals in which it acts, rising."""
+        return regions(self._model)
 
     @property
     def label(self) -> str:
@@ -104,12 +114,13 @@ class Solution:
                 "method": self.method,
                 "policy": {name: policy.to_dict() for name, policy in self.policy.items()},
                 "at": [point.to_dict() for point in self.points],
-                "regions": {},
+                "regions": self.regions,
                 "statistics": self.statistics,
                 "tolerance": self.tolerance,
                 "tolerance_met": self.tolerance_met,
                 "remarks": self.remarks,
             }
+            | {key: part for key in ("costs", "cycle") if (part := getattr(self, key))}
         )
 
 
@@ -120,7 +131,7 @@ NEGLIGIBLE = 1e-250
 def read_curve(model: Model, curve: Curve, states: Array, tolerance: float) -> Point:
     """The curve at states of any shape. Outside the domain the process has already stopped."""
     x = states.ravel()
-    outside = (x < model.lower) | (x > model.upper)
+    outside = (x < model.lower) & (not model.can_rescue) | (x > model.upper)
     found = curve(np.where(outside, np.clip(model.start, model.lower, model.upper), x), tolerance)
 
     def shaped(values: Array) -> Any:

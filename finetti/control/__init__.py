@@ -1,19 +1,29 @@
 """Controls say how an action changes the motion; policies say which action to take."""
 
 from finetti.control.action import Action
-from finetti.control.base import Control, Range
+from finetti.control.base import Control, Intervention, Range
 from finetti.control.investment import RiskyInvestment
-from finetti.control.policies import Adaptive, Constant, Policy
+from finetti.control.policies import Adaptive, Band, Barrier, Constant, Policy, Threshold, Trigger
 from finetti.control.reinsurance import ExcessOfLoss, ProportionalReinsurance
+from finetti.control.transfers import CapitalInjection, Dividends, InvestmentRate, LumpInvestment
 
 __all__ = [
     "Action",
     "Adaptive",
+    "Band",
+    "Barrier",
+    "CapitalInjection",
     "Constant",
     "Control",
+    "Dividends",
     "ExcessOfLoss",
+    "Intervention",
+    "InvestmentRate",
+    "LumpInvestment",
     "Policy",
     "ProportionalReinsurance",
     "Range",
     "RiskyInvestment",
+    "Threshold",
+    "Trigger",
 ]

@@ -27,6 +27,18 @@ class Range:
         return min(max(self.idle or 0.0, self.lower), self.upper)
 
 
+@dataclass(frozen=True)
+class Intervention:
+    """A move of the state at once, by any amount. Its costs count against the objective, whichever way that goes."""
+
+    direction: int
+    fixed_cost: float
+    unit_cost: float
+    """For each unit moved; a reward is negative."""
+    least: float
+    """No move ends below this state."""
+
+
 class Control(Component):
     """Says how an action changes the motion, and which actions are allowed."""
 
@@ -47,6 +59,19 @@ class Control(Component):
     def landmarks(self, motion: Motion, distance: Array) -> list[Array]:
         """Actions at which the outcome jumps, so that no search would find them, at each distance from the floor."""
         return []
+
+    @property
+    def pays_at_a_rate(self) -> bool:
+        """Whether it has an `outflow`."""
+        return False
+
+    def outflow(self, x: Array, action: Array, floor: float) -> Array:
+        """The rate at which money leaves. The model takes it off the drift, and credits it to the objective."""
+        raise NotImplementedError
+
+    def intervention(self, outflow_value: float, floor: float) -> Intervention | None:
+        """The terms, if the action is an amount that moves at once."""
+        return None
 
 
 def check_bounds(lower: float, upper: float) -> None:

@@ -1,7 +1,9 @@
 """Policies say which action to take. One with a parameter left open is a family for a solver to search."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Annotated, Any, ClassVar
 
@@ -10,9 +12,23 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 
 from finetti.arrays import Array, floats
-from finetti.component import Component, bound, one_or_more
+from finetti.component import Component, Finite, NonNegative, bound, one_or_more
 from finetti.errors import InputError
 from finetti.functions import PointFunction
+
+
+@dataclass(frozen=True)
+class Band:
+    """From any state in [low, high], move to `target` at once. A target on the band's edge reflects the state."""
+
+    low: float
+    high: float
+    target: float
+
+
+def _amounts(bands: tuple[Band, ...], x: Array) -> Array:
+    moves = (np.where((x >= band.low) & (x <= band.high), np.abs(x - band.target), 0.0) for band in bands)
+    return sum(moves, np.zeros_like(x))
 
 
 class Policy(Component):
@@ -27,6 +43,10 @@ class Policy(Component):
     def is_steady(self) -> bool:
         """Whether the action is the same at every time and state."""
         return False
+
+    def bands(self) -> tuple[Band, ...] | None:
+        """Where a complete policy moves the state at once, rising; None if it is no policy for such moves."""
+        return None
 
     @abstractmethod
     def _act(self, t: Array, x: Array) -> Array:
@@ -51,9 +71,53 @@ class Constant(Policy):
     def is_steady(self) -> bool:
         return True
 
+    def bands(self) -> tuple[Band, ...] | None:
+        return () if self.value == 0 else None
+
     def _act(self, t: Array, x: Array) -> Array:
         action = np.array(self.value, dtype=float)
         return np.broadcast_to(action, (*x.shape, *action.shape))
+
+
+class Threshold(Policy):
+    """The action is `value` at or above `level`, and zero below."""
+
+    kind = "threshold"
+    level: Finite | None = None
+    value: Finite | None = None
+
+    def _act(self, t: Array, x: Array) -> Array:
+        assert self.level is not None and self.value is not None
+        return np.where(x >= self.level, self.value, 0.0)
+
+
+class Trigger(Policy):
+    """On reaching `level`, move `amount` out at once, and any excess with it. An amount of zero is a barrier."""
+
+    kind = "trigger"
+    level: Finite | None = None
+    amount: NonNegative | None = None
+
+    def bands(self) -> tuple[Band, ...]:
+        assert self.level is not None and self.amount is not None
+        return (Band(self.level, math.inf, self.level - self.amount),)
+
+    def _act(self, t: Array, x: Array) -> Array:
+        return _amounts(self.bands(), x)
+
+
+class Barrier(Policy):
+    """Everything above `level` leaves at once."""
+
+    kind = "barrier"
+    level: Finite | None = None
+
+    def bands(self) -> tuple[Band, ...]:
+        assert self.level is not None
+        return (Band(self.level, math.inf, self.level),)
+
+    def _act(self, t: Array, x: Array) -> Array:
+        return _amounts(self.bands(), x)
 
 
 class Rule:
@@ -65,6 +129,16 @@ class Rule:
         raise NotImplementedError
 
 
+@dataclass(frozen=True)
+class BandRule(Rule):
+    """The amount to move at once."""
+
+    bands: tuple[Band, ...]
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        return _amounts(self.bands, x)
+
+
 class Adaptive(Policy):
     """Any function of time and state. `rule(t, x)` is written for one point, like the functions of a process."""
 
@@ -74,6 +148,9 @@ class Adaptive(Policy):
     @property
     def is_steady(self) -> bool:
         return isinstance(self.rule, Rule) and self.rule.is_steady
+
+    def bands(self) -> tuple[Band, ...] | None:
+        return self.rule.bands if isinstance(self.rule, BandRule) else None
 
     @cached_property
     def _compiled(self) -> tuple[PointFunction, tuple[int, ...]]:

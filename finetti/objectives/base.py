@@ -29,6 +29,14 @@ class Payoffs:
     floor_growth: float = 0.0
     deficit: float | None = None
     """If given, `on_exit` is paid only when a claim leaves the state more than this far below the floor."""
+    average: bool = False
+    """Whether the value is instead the long-run average per unit of time."""
+    soft_floor: float = -math.inf
+    """A floor that the state survives falling through."""
+    drop_penalty: float = 0.0
+    """Charged for each fall from at or above the soft floor to below it."""
+    outflow_value: float | None = None
+    """What a unit moved out of the state is worth. None: the value is no sum of money, and ignores transfers."""
 
     @property
     def is_exit_probability(self) -> bool:

@@ -36,6 +36,7 @@ class _Expected(Objective):
             terminal=None if self.terminal is None else PointFunction("terminal", self.terminal, "x"),
             discount=self.discount,
             horizon=self.horizon,
+            outflow_value=1.0,
         )
 
     def payoffs(self) -> Payoffs:

@@ -48,7 +48,7 @@ def solution(
         raise UnsolvableError(
             f"{method} found no finite value; check that the payoffs are finite and the actions bounded"
         )
-    if not solved.lower <= solved.start:
+    if solved.start < solved.lower and not solved.can_rescue:
         remarks = (*remarks, "The start lies below the floor, so ruin has already happened.")
     return Solution(
         value=float(found.value[0]),

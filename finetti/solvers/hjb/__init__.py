@@ -30,6 +30,8 @@ class HJB(Solver):
         payoffs = model.payoffs
         if model.uncontrolled.waiting is not None:
             return "it needs Poisson arrivals, under which the time since the last claim does not matter"
+        if payoffs.average or any(name in model.open_controls or model.bands(name) for name in model.interventions):
+            return "it takes neither averages nor lumps"
         if model.parametric_controls:
             return f"it does not choose the parameters of {model.parametric_controls[0]!r}; give them"
         if math.isfinite(payoffs.horizon):

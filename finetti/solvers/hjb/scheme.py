@@ -60,7 +60,7 @@ def first_actions(model: Model, count: int) -> Array:
 
 def landmarks(model: Model, x: Array) -> list[list[Array]]:
     """For each open number, its special actions at x."""
-    return [model.landmarks(name, x) for name in model.open_controls for _ in model.parts(name)]
+    return [model.landmarks(name, x) for name in model.steered_controls for _ in model.parts(name)]
 
 
 def carried(model: Model, chosen: Array, old: Array, new: Array) -> Array:
@@ -105,7 +105,7 @@ class Scheme:
         """The values at the cuts if the state stood still: wrong, but of the right growth, and hard to exploit."""
         model, step, held = self.model, self._step, np.zeros_like(self.nodes)
         rate = model.payoffs.discount + (step.rate if step else 0.0)
-        if rate and model.payoffs.running is not None:
+        if rate and model.has_running:
             x = self.nodes[self._ends]
             actions = model.actions(self.t, x, first_actions(model, len(x)))
             held[self._ends] = self.sign * model.running(self.t, x, actions) / rate

@@ -95,7 +95,7 @@ def tabulated_policy(model: Model, refined: Refined[Discrete] | Refined[History]
     borders = (nodes[1:] + nodes[:-1]) / 2 + np.where(shifts[:-1] > 0, shifts[:-1], np.minimum(shifts[1:], 0))
     numbers = iter(np.stack([rows.chosen[:, kept] for rows in all_rows], axis=1))
     policy: dict[str, Policy] = {}
-    for name in model.open_controls:
+    for name in model.steered_controls:
         tables = [Table(framed, next(numbers), part, model.landmarks(name, positions)) for part in model.parts(name)]
         policy[name] = Adaptive(rule=TabulatedRule(model, name, frame, times, borders, tables))
     return policy
