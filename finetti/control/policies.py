@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, ClassVar
 
@@ -13,6 +13,7 @@ from pydantic import Field
 
 from finetti.arrays import Array, floats
 from finetti.component import Component, Finite, NonNegative, bound, one_or_more
+from finetti.control.base import Range
 from finetti.errors import InputError
 from finetti.functions import PointFunction
 
@@ -31,6 +32,9 @@ def _amounts(bands: tuple[Band, ...], x: Array) -> Array:
     return sum(moves, np.zeros_like(x))
 
 
+Pick = Callable[[Range], float]
+
+
 class Policy(Component):
     """A rule for one control. Once it is complete, `policy(t, x)` is the action."""
 
@@ -47,6 +51,13 @@ class Policy(Component):
     def bands(self) -> tuple[Band, ...] | None:
         """Where a complete policy moves the state at once, rising; None if it is no policy for such moves."""
         return None
+
+    def completed(self, pick: Pick, actions: Range | tuple[Range, ...], levels: Range) -> "Policy":
+        """The member of the family for which `pick` takes each open number, in turn, from the range it may lie in.
+
+        `actions` are those that the control allows, and `levels` the states at which it may act.
+        """
+        raise InputError(f"a {self.kind} policy has no parameters to search; give it in full")
 
     @abstractmethod
     def _act(self, t: Array, x: Array) -> Array:
@@ -74,6 +85,9 @@ class Constant(Policy):
     def bands(self) -> tuple[Band, ...] | None:
         return () if self.value == 0 else None
 
+    def completed(self, pick: Pick, actions: Range | tuple[Range, ...], levels: Range) -> Policy:
+        return self.replace(value=tuple(map(pick, actions)) if isinstance(actions, tuple) else pick(actions))
+
     def _act(self, t: Array, x: Array) -> Array:
         action = np.array(self.value, dtype=float)
         return np.broadcast_to(action, (*x.shape, *action.shape))
@@ -85,6 +99,11 @@ class Threshold(Policy):
     kind = "threshold"
     level: Finite | None = None
     value: Finite | None = None
+
+    def completed(self, pick: Pick, actions: Range | tuple[Range, ...], levels: Range) -> Policy:
+        assert isinstance(actions, Range)
+        value = pick(actions) if self.value is None else self.value
+        return self.replace(value=value, level=pick(levels) if self.level is None else self.level)
 
     def _act(self, t: Array, x: Array) -> Array:
         assert self.level is not None and self.value is not None
@@ -102,6 +121,12 @@ class Trigger(Policy):
         assert self.level is not None and self.amount is not None
         return (Band(self.level, math.inf, self.level - self.amount),)
 
+    def completed(self, pick: Pick, actions: Range | tuple[Range, ...], levels: Range) -> Policy:
+        room = (levels.upper if self.level is None else self.level) - levels.lower
+        amount = pick(Range(0.0, room, scale=levels.scale)) if self.amount is None else self.amount
+        level = pick(replace(levels, lower=levels.lower + amount)) if self.level is None else self.level
+        return self.replace(level=level, amount=amount)
+
     def _act(self, t: Array, x: Array) -> Array:
         return _amounts(self.bands(), x)
 
@@ -115,6 +140,9 @@ class Barrier(Policy):
     def bands(self) -> tuple[Band, ...]:
         assert self.level is not None
         return (Band(self.level, math.inf, self.level),)
+
+    def completed(self, pick: Pick, actions: Range | tuple[Range, ...], levels: Range) -> Policy:
+        return self.replace(level=pick(levels))
 
     def _act(self, t: Array, x: Array) -> Array:
         return _amounts(self.bands(), x)

@@ -4,9 +4,19 @@ from finetti.solvers.base import Solver
 from finetti.solvers.closed_form.browne import BrowneInvestment
 from finetti.solvers.closed_form.brownian import BrownianRuin
 from finetti.solvers.closed_form.brownian_interest import BrownianRuinWithInterest
-from finetti.solvers.closed_form.foregone import CertainRuin, NoRuin
+from finetti.solvers.closed_form.dividend_injection import InjectedDividends
+from finetti.solvers.closed_form.dividend_lumps import LumpDividends, NoDividends
+from finetti.solvers.closed_form.dividend_quota import ReinsuredDividends
+from finetti.solvers.closed_form.dividend_rate import BoundedDividends
+from finetti.solvers.closed_form.foregone import CertainRuin, NoRuin, RuinUnderBarrier
 
 CLOSED_FORMS: tuple[Solver, ...] = (
+    NoDividends(),
+    LumpDividends(),
+    BoundedDividends(),
+    InjectedDividends(),
+    ReinsuredDividends(),
+    RuinUnderBarrier(),
     NoRuin(),
     CertainRuin(),
     BrownianRuin(),

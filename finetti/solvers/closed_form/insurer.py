@@ -11,13 +11,13 @@ from finetti.arrays import Array, floats
 from finetti.control import Adaptive, Constant, Control, ExcessOfLoss, Policy, ProportionalReinsurance, RiskyInvestment
 from finetti.control.policies import Rule
 from finetti.model import Model
-from finetti.processes import CramerLundberg, DiffusionSurplus, Motion, SparreAndersen, ThinnedPolicies
+from finetti.processes import DiffusionSurplus, Motion
 from finetti.solvers.closed_form.base import ROUNDING, require
+from finetti.solvers.closed_form.transfers import BUILT_IN_CONTROLS, SURPLUS_PROCESSES, TRANSFERS, is_idle
 
 Choice = Mapping[str, Array]
 """One constant action for each control, as a flat array of its parts."""
 C = TypeVar("C", bound=Control)
-_SURPLUS_PROCESSES = (CramerLundberg, DiffusionSurplus, SparreAndersen, ThinnedPolicies)
 
 
 @dataclass(frozen=True)
@@ -43,8 +43,10 @@ class Insurer:
         require(is_ruin, "it needs the ruin objective")
         require(math.isinf(payoffs.horizon), "it needs an infinite horizon")
         require(payoffs.deficit is None, "it does not give the deficit at ruin")
-        require(type(model.process) in _SURPLUS_PROCESSES, "it needs a built-in surplus process")
-        require(set(kinds) <= {ProportionalReinsurance, ExcessOfLoss, RiskyInvestment}, "it needs built-in controls")
+        require(type(model.process) in SURPLUS_PROCESSES, "it needs a built-in surplus process")
+        require(set(kinds) <= BUILT_IN_CONTROLS, "it needs built-in controls")
+        transfers = [name for name, control in model.controls.items() if type(control) in TRANSFERS]
+        require(all(is_idle(model, name) for name in transfers), "it needs no money to be moved in or out")
         treaties = max(kinds.count(ProportionalReinsurance), kinds.count(ExcessOfLoss))
         require(treaties <= 1, "it takes at most one treaty of each kind")
 
@@ -52,7 +54,7 @@ class Insurer:
         self.lower: dict[str, Array] = {}
         self.upper: dict[str, Array] = {}
         for name in model.controls:
-            self.lower[name], self.upper[name] = _bounds(model, name)
+            self.lower[name], self.upper[name] = np.zeros((2, 1)) if name in transfers else _bounds(model, name)
         self.assets = self.controls(RiskyInvestment)
         self.weighted = [
             name

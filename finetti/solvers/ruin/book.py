@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from finetti.arrays import floats
+from finetti.control import Constant
 from finetti.model import Model
 from finetti.processes.laws import Law
 from finetti.solvers.closed_form.base import require
@@ -76,6 +77,8 @@ def book_of(model: Model) -> Book:
     payoffs = model.payoffs
     require(payoffs.is_exit_probability and math.isfinite(payoffs.floor), "it needs the ruin objective")
     require(not model.open_controls, "it needs every action to be given")
+    require(not any(map(model.bands, model.interventions)), "it needs no money to be moved in or out at once")
+    model = model.with_policy(dict.fromkeys(model.interventions, Constant(value=0.0)))
     require(model.is_level, "it needs coefficients that do not change with the surplus, as they do with interest")
     x = floats([model.lower])
     motion = model.motion(0.0, x, model.actions(0.0, x))
