@@ -35,7 +35,10 @@ def infinite_mean() -> UnsolvableError:
 def check_long_run(model: Model) -> None:
     """Raises UnsolvableError, with the cause and the remedy. Policies may be open or complete."""
     prices = model.objective
-    if not isinstance(prices, LongRunCost) or (allowed := _allowed_motions(model)) is None:
+    if not isinstance(prices, LongRunCost):
+        return
+    check_debt(model)
+    if (allowed := _allowed_motions(model)) is None:
         return
     profit, income, variance, retained = allowed
     rounding = ROUNDING * np.abs(income)
@@ -54,13 +57,25 @@ def check_long_run(model: Model) -> None:
         raise countless_drops()
     if prices.holding_cost and model.claims and math.isinf(model.claims.moment(2)) and retained.all():
         raise infinite_mean()
-    free = all(getattr(model.policy[name], "level", None) is None for name in _steering(model))
-    if prices.holding_cost and free and _steering(model) and (profit <= rounding).any():
+    # Breaking even at no risk does no harm to a constant policy. An adaptive one can wait for a deep deficit first.
+    adaptive = not set(_steering(model)) & set(model.parametric_controls)
+    if prices.holding_cost and _steering(model) and (profit <= rounding if adaptive else profit < -rounding).any():
         raise InfiniteValueError(
             "the long-run cost has no lower bound: the holding_cost is a gain while the surplus is negative, and "
             f"{' or '.join(_steering(model))} may give away all the profit, so that the surplus sinks without end; "
             "narrow its min and max so that a profit remains, or hold it at a value",
             favourable=True,
+        )
+
+
+def check_debt(model: Model) -> None:
+    """Interest on a deep enough deficit exceeds any premium, and sooner or later bad luck brings such a deficit."""
+    names = [name for name in model.controls if name not in (*model.outflows, *model.interventions)]
+    lifted = any(model.interventions[name].direction > 0 for name in _lumps(model))
+    if model.uncontrolled.interest > 0 and math.isinf(model.lower) and not names and not lifted:
+        raise UnsolvableError(
+            "there is no stationary law: interest is also charged on a negative surplus, so a deep enough deficit "
+            "grows without end; set interest to 0, and let holding_cost stand for the return that is forgone"
         )
 
 

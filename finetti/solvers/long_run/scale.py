@@ -5,7 +5,7 @@ Under a profit g this makes g W the chance of survival. Without one, W grows exp
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +45,7 @@ class _Losses(Tail):
         return self.weight * self.law.survival(x / self.share) * (x < self.cap)
 
     def rounding(self, x: Array | float) -> Array:
-        return 64 * EPS * self.beyond(x)
+        return np.zeros_like(floats(x))
 
     def lattice(self, step: float, cells: int) -> Array:
         """By parts: the tail against the slopes of the nodes' polynomials, and its values at the two ends."""
@@ -64,6 +64,15 @@ class _GrowingEquation(RenewalEquation):
     """One whose kernel may have a mass above one, so that the solution rises like e^(growth × x)."""
 
     growth: float = 0.0
+
+    def _kinked(self, span: float) -> tuple[Tail | None, Tail | None]:
+        if isinstance(self.source, _Losses):  # The solution jumps where the kernel does, which doubles each kink.
+            return self._doubled, self.source
+        return super()._kinked(span)
+
+    @cached_property
+    def _doubled(self) -> Tail:
+        return replace(self.kernel, weight=2 * self.kernel.weight)
 
     def _first_lattice(self, top: float) -> _Lattice | None:
         if not self.growth:
@@ -124,7 +133,7 @@ class Scale:
     def _renewal(self, source: Tail, initial: float, x: Array) -> Estimate:
         layer = self.book.variance / (2 * self.book.drift)
         value, error = _GrowingEquation(self._ladder, source, layer, initial, self.growth).solve(x, self.tolerance)
-        return value, error + EPS * (16 + 8 * self.growth * x) * value
+        return value, error + EPS * (256 + 8 * self.growth * x) * value
 
     def ruin(self, x: Array) -> Estimate:
         """The chance of ever falling further than `x`, for a book with a profit."""

@@ -17,7 +17,7 @@ from finetti.errors import InputError
 from finetti.model import Model
 from finetti.objectives import LongRunCost
 from finetti.results import checked_states
-from finetti.solvers.long_run.checks import countless_drops, infinite_mean
+from finetti.solvers.long_run.checks import check_debt, countless_drops, infinite_mean
 from finetti.solvers.long_run.departures import Departures, departures_of
 from finetti.solvers.long_run.panels import Estimate, Panels, Tabulation
 from finetti.solvers.long_run.regime import regime_of
@@ -26,6 +26,7 @@ from finetti.solvers.long_run.scale import EPS, Scale, distinct
 
 def stationary_law(model: Model, tolerance: float = 1e-8) -> "StationaryLaw":
     """Raises NotApplicableError beyond the reach of level crossing, and UnsolvableError if there is no such law."""
+    check_debt(model)
     return StationaryLaw(model, tolerance)
 
 
