@@ -33,7 +33,7 @@ from finetti.processes.laws import (
     Weibull,
 )
 from finetti.results import Solution
-from finetti.studies import compare, evaluate, ruin, simulate, solve
+from finetti.studies import compare, evaluate, ruin, simulate, solve, stationary
 
 __all__ = [
     "Action",
@@ -80,4 +80,5 @@ __all__ = [
     "ruin",
     "simulate",
     "solve",
+    "stationary",
 ]

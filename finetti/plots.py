@@ -1,6 +1,8 @@
 """Pictures of solutions."""
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,27 +23,74 @@ TOLERANCE = 1e-3
 """Finer than the eye can see."""
 
 
-def plot_solution(solution: "Solution", states: ArrayLike | None = None) -> "Figure":
-    """The value, and below it each control's action, at `states`: a pair of ends, or the points themselves."""
-    import matplotlib.pyplot as plt
+@dataclass(frozen=True)
+class Spread:
+    """A stationary law, as much as it takes to draw it."""
 
+    density: Callable[[Array], Array]
+    cdf: Callable[[Array], Array]
+    ends: tuple[float, float]
+    """Nearly all the probability lies between these."""
+    atoms: tuple[tuple[float, float], ...] = ()
+    """States with a probability of their own, and that probability."""
+
+
+def plot_solution(solution: "Solution", states: ArrayLike | None = None, spread: Spread | None = None) -> "Figure":
+    """The value, and below it each control's action, at `states`: a pair of ends, or the points themselves.
+
+    A long-run cost is the same from every state, so the stationary density takes its place, if there is one.
+    """
     model = solution._model
-    curve = solution.at(_default_states(solution) if states is None else _given_states(states), tolerance=TOLERANCE)
-    panels = 1 + len(model.controls)
-    figure, grid = plt.subplots(panels, sharex=True, squeeze=False, figsize=(7, 1 + 2.3 * panels), layout="constrained")
-    axes = grid[:, 0]
-    _draw_value(axes[0], curve, solution)
-    for panel, name in zip(axes[1:], model.controls, strict=True):
+    x = _default_states(solution, spread) if states is None else _given_states(states)
+    curve = solution.at(x, tolerance=TOLERANCE)
+    figure, axes = _panels(1 + len(model.controls))
+    if spread is None:
+        _draw_value(axes[0], curve, solution)
+    else:
+        _draw_density(axes[0], x, spread)
+    regions = solution.regions
+    for place, (panel, name) in enumerate(zip(axes[1:], model.controls, strict=True)):
         _draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
         panel.set_ylabel(name, parse_math=False)
         panel.set_title(model.controls[name].kind, loc="left", fontsize="small", color="dimgray")
+        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{model.controls[name].kind} acts")
+        _draw_region(panel, x, regions.get(name, []), f"C{place + 2}", None)
+    _finish(axes, "surplus" if model.process.kind else "state")
+    return figure
+
+
+def plot_spread(spread: Spread, floor: float, states: ArrayLike | None = None) -> "Figure":
+    """The stationary density, and below it the distribution function."""
+    x = _around(*spread.ends) if states is None else _given_states(states)
+    figure, axes = _panels(2)
+    _draw_density(axes[0], x, spread)
+    _draw_broken(axes[1], x, spread.cdf(x))
+    axes[1].set(ylabel="distribution function", ylim=(0, 1.03))
+    for panel in axes if x[0] <= floor <= x[-1] else ():
+        panel.axvline(floor, color="dimgray", linestyle=":", label="floor" if panel is axes[0] else None)
+    _finish(axes, "surplus")
+    return figure
+
+
+def _panels(count: int) -> tuple["Figure", list["Axes"]]:
+    import matplotlib.pyplot as plt
+
+    figure, grid = plt.subplots(count, sharex=True, squeeze=False, figsize=(7, 1 + 2.3 * count), layout="constrained")
+    return figure, list(grid[:, 0])
+
+
+def _finish(axes: list["Axes"], state_name: str) -> None:
     for panel in axes:
         panel.grid(alpha=0.3)
         panel.spines[["top", "right"]].set_visible(False)
         if panel.get_legend_handles_labels()[0]:
             panel.legend(frameon=False, fontsize="small")
-    axes[-1].set_xlabel("surplus" if model.process.kind else "state")
-    return figure
+    axes[-1].set_xlabel(state_name)
+
+
+def _around(low: float, high: float) -> Array:
+    margin = 0.1 * (high - low) or 0.1 * abs(high) or 1.0
+    return np.linspace(low - margin / 4, high + margin, POINTS)
 
 
 def _given_states(states: ArrayLike) -> Array:
@@ -54,9 +103,18 @@ def _given_states(states: ArrayLike) -> Array:
     return np.linspace(x[0], x[1], POINTS) if len(x) == 2 else x
 
 
-def _default_states(solution: "Solution") -> Array:
+def _default_states(solution: "Solution", spread: Spread | None) -> Array:
     model = solution._model
     start = min(max(model.start, model.lower), model.upper)
+    borders = [end for region in solution.regions.values() for ends in region for end in ends if math.isfinite(end)]
+    if spread is not None:
+        x = _around(min([spread.ends[0], *borders]), max([spread.ends[1], *borders]))
+        return x[(x >= model.lower) & (x <= model.upper)]
+    if borders and math.isfinite(model.floor) and (reach := max(start, *borders) - model.floor) > 0:
+        low = min(model.floor, *borders) - reach / 5 * (model.can_rescue or model.payoffs.average)
+        return np.linspace(
+            low if model.can_rescue else max(low, model.lower), min(model.floor + 1.5 * reach, model.upper), POINTS
+        )
     if math.isfinite(model.lower) and math.isinf(model.upper) and model.payoffs.is_exit_probability:
         # Out to where an exponential decay through the start would reach one in a thousand.
         distance = start - model.lower + model.scale
@@ -88,10 +146,7 @@ def _draw_value(panel: "Axes", curve: "Point", solution: "Solution") -> None:
 def _draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, ...]) -> None:
     for place, (action, part) in enumerate(zip(actions.reshape(len(x), -1).T, parts, strict=True)):
         infinite = np.isinf(action)
-        finite = np.where(infinite, np.nan, action)
-        cuts = _jumps(x, finite) + 1
-        label = f"asset {place + 1}" if len(parts) > 1 else None
-        panel.plot(np.insert(x, cuts, np.nan), np.insert(finite, cuts, np.nan), label=label)
+        _draw_broken(panel, x, np.where(infinite, np.nan, action), f"asset {place + 1}" if len(parts) > 1 else None)
         if infinite.any():
             _shade(panel, x, infinite, "no cover" if part.idle == math.inf else "unlimited")
     if np.isinf(actions).all():
@@ -100,6 +155,29 @@ def _draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, .
         # With zero in view, the rounding noise of a level action cannot fill the panel.
         panel.update_datalim([(x[0], 0.0)])
         panel.autoscale_view()
+
+
+def _draw_density(panel: "Axes", x: Array, spread: Spread) -> None:
+    density = spread.density(x)
+    _draw_broken(panel, x, density)
+    panel.fill_between(x, density, alpha=0.15, linewidth=0)
+    for state, probability in spread.atoms:
+        if x[0] <= state <= x[-1]:
+            panel.axvline(state, color="C0", linewidth=3, label=f"probability {probability:.3g} at {state:.3g}")
+    panel.set_ylim(bottom=0)
+    panel.set_ylabel("stationary density")
+
+
+def _draw_region(panel: "Axes", x: Array, region: list[tuple[float, float]], color: str, label: str | None) -> None:
+    in_view = [(max(low, x[0]), min(high, x[-1])) for low, high in region if low <= x[-1] and high >= x[0]]
+    for count, (low, high) in enumerate(in_view):
+        # The edge keeps a region of one point visible.
+        panel.axvspan(low, high, color=color, alpha=0.15, linewidth=2 * (low == high), label=None if count else label)
+
+
+def _draw_broken(panel: "Axes", x: Array, y: Array, label: str | None = None) -> None:
+    cuts = _jumps(x, y) + 1
+    panel.plot(np.insert(x, cuts, np.nan), np.insert(y, cuts, np.nan), label=label)
 
 
 def _jumps(x: Array, action: Array) -> Array:

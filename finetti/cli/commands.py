@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from finetti import studies
-from finetti.cli import ruin_view, terminal, views
+from finetti.cli import ruin_view, stationary_view, terminal, views
 from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
 
@@ -25,7 +25,7 @@ def _numbers(text: str) -> list[float]:
 
 
 FLAGS: dict[str, tuple[str, Any, str]] = {
-    "strategy": ("KIND", str, f"Hold every control to one family of policies: {', '.join(studies.STRATEGIES)}."),
+    "strategy": ("KIND", str, f"Hold each control that it suits to one family: {', '.join(studies.STRATEGIES)}."),
     "solver": ("NAME", str, "Force a solver, such as hjb. By default the most accurate one that applies is taken."),
     "at": ("X,...", _numbers, "The states to report. By default, the start."),
     "tolerance": ("REL", float, "The relative error to reach. If it is missed, the exit status is 3."),
@@ -122,4 +122,10 @@ _add_command(
     ruin_view.ruin,
     "Give the probability of ruin, exact or approximate.",
     "examples/motor.toml --at 0,10,50 --method all --capital-for 0.005",
+)
+_add_command(
+    studies.stationary,
+    stationary_view.stationary,
+    "Give the law that the surplus settles into.",
+    "examples/surplus.toml --at 0,5,10",
 )

@@ -20,7 +20,7 @@ def ruin(report: RuinReport) -> View:
         f"{title}: {' ± '.join(with_error(report.value, report.error))}",
         header,
         rows,
-        [*_figures(report), *policies(exact), f"Method: {report.method}.", *report.remarks],
+        [*_figures(report), *policies(exact._model), f"Method: {report.method}.", *report.remarks],
         [*report.warnings, *missed_tolerance(report)],
         {row: found.refusal for row, found in enumerate(report.approximations.values(), 1) if found.refusal},
     )

@@ -7,10 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from finetti.cli.digits import rough, with_error
-from finetti.control import Range
+from finetti.cli.digits import ACTION_DIGITS, rough, with_error
+from finetti.control import Band, Range
+from finetti.model import Model
 from finetti.results import Comparison, Simulation, Solution
 from finetti.studies.ruin_report import RuinReport
+from finetti.studies.stationary_report import StationaryReport
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,15 @@ def solution(best: Solution) -> View:
         f"{_title(best)}: {value} ± {error}",
         ["surplus", "value", "error", *best.policy],
         rows,
-        [*policies(best), *_statistics(best.statistics), f"Method: {best.method}.", *best.remarks],
+        [
+            *policies(model),
+            *_regions(best),
+            *figures("Parts of the cost", best.costs),
+            *figures("Cycle", best.cycle),
+            *figures("Stationary surplus" if model.payoffs.average else "Statistics", best.statistics),
+            f"Method: {best.method}.",
+            *best.remarks,
+        ],
         list(missed_tolerance(best)),
     )
 
@@ -50,7 +60,11 @@ def simulation(run: Simulation) -> View:
         f"Simulated {run.label}",
         ["value", "error", "paths", "seed"],
         [[*with_error(run.value, run.error), f"{run.paths:,}", str(run.seed)]],
-        [*_statistics(run.statistics), "The error is three standard errors plus an allowance for bias.", *run.remarks],
+        [
+            *figures("Statistics", run.statistics),
+            "The error is three standard errors plus an allowance for bias.",
+            *run.remarks,
+        ],
     )
 
 
@@ -72,6 +86,12 @@ def comparison(compared: Comparison) -> View:
                 f"{name}: the solver ({' ± '.join(solved)}) and the simulation ({' ± '.join(simulated)}) disagree. "
                 "Chance does that about once in 370 runs; if it persists with another --seed, trust neither."
             )
+    rules = [
+        f"{name}: {line}"
+        for name, strategy in compared.strategies.items()
+        if name != "none"
+        for line in _regions(strategy.solution)
+    ]
     notes = [f"Simulated on {first.simulated.paths:,} paths with seed {first.simulated.seed}."]
     if first.solution.policy:
         notes.append("Actions are those taken at the start.")
@@ -79,13 +99,20 @@ def comparison(compared: Comparison) -> View:
         _title(first.solution),
         ["strategy", "value", "error", "simulated", "error", *first.solution.policy],
         rows,
-        [" ".join(notes), *(f"{', '.join(names)}: {remark}" for remark, names in remarks.items()), *compared.remarks],
+        [
+            " ".join(notes),
+            *rules,
+            *(f"{', '.join(names)}: {remark}" for remark, names in remarks.items()),
+            *compared.remarks,
+        ],
         warnings,
     )
 
 
 def _title(best: Solution) -> str:
-    return f"{best.label[:1].upper()}{best.label[1:]} from a surplus of {rough(best._model.start, digits=10)}"
+    model = best._model
+    scope = "per unit of time" if model.payoffs.average else f"from a surplus of {rough(model.start, digits=10)}"
+    return f"{best.label[:1].upper()}{best.label[1:]} {scope}"
 
 
 def _action(action: Any, parts: Sequence[Range]) -> str:
@@ -96,22 +123,58 @@ def _action(action: Any, parts: Sequence[Range]) -> str:
     )
 
 
-def policies(best: Solution) -> list[str]:
-    return [f"Policy for {name} ({best._model.controls[name].kind}): {_policy(best, name)}." for name in best.policy]
+def policies(model: Model) -> list[str]:
+    return [f"Policy for {name} ({model.controls[name].kind}): {_policy(model, name)}." for name in model.policy]
 
 
-def _policy(best: Solution, name: str) -> str:
-    parameters = best.policy[name].to_dict()
+def _policy(model: Model, name: str) -> str:
+    parameters = model.policy[name].to_dict()
+    if name in model.interventions and parameters["kind"] == "constant":
+        return "unused"
     words = [parameters.pop("kind")]
     for key, value in parameters.items():
-        words.append(_action(value, best._model.parts(name)) if key == "value" else f"{key} {rough(value)}")
+        number = _action(value, model.parts(name)) if key == "value" else rough(value)
+        words.append(number if list(parameters) == ["value"] else f"{key} {number}")
     return ", ".join(words)
 
 
-def _statistics(statistics: Mapping[str, float]) -> Iterable[str]:
-    return (f"{key.replace('_', ' ').capitalize()}: {rough(value)}." for key, value in statistics.items())
+def _regions(best: Solution) -> Iterable[str]:
+    """Where each transfer acts, and what it does there."""
+    model = best._model
+    for name, intervals in best.regions.items():
+        if name in model.interventions:
+            moves = [_move(band, model.interventions[name].direction) for band in model.bands(name)]
+        else:
+            moves = [f"{_where(low, high)}, {_flow(best, name, low, high)}" for low, high in intervals]
+        yield f"Action of {name}: {'; '.join(moves) or 'none at any surplus'}."
 
 
-def missed_tolerance(best: Solution | RuinReport) -> Iterable[str]:
+def _where(low: float, high: float) -> str:
+    if math.isinf(high):
+        return "at any surplus" if math.isinf(low) else f"from {rough(low)} up"
+    if math.isinf(low):
+        return f"from {rough(high)} down"
+    return f"at {rough(low)}" if low == high else f"from {rough(low)} to {rough(high)}"
+
+
+def _move(band: Band, direction: int) -> str:
+    return f"{_where(band.low, band.high)}, {'top up' if direction > 0 else 'pay down'} to {rough(band.target)} at once"
+
+
+def _flow(best: Solution, name: str, low: float, high: float) -> str:
+    x = best._model.probe_states()
+    x = np.append(x[(x > low) & (x < high)], [(low + high) / 2] if math.isfinite(high - low) else [])
+    rates = best.policy[name](0.0, x)
+    least, most = rough(float(rates.min())), rough(float(rates.max()))
+    return f"pay at a rate of {most}" if least == most else f"pay at a rate of up to {most}"
+
+
+def figures(heading: str, numbers: Mapping[str, float], digits: int = ACTION_DIGITS) -> list[str]:
+    """Numbers that have no stated error, on one line."""
+    listed = "; ".join(f"{key.replace('_', ' ')} {rough(value, digits)}" for key, value in numbers.items())
+    return [f"{heading}: {listed}."] if numbers else []
+
+
+def missed_tolerance(best: Solution | RuinReport | StationaryReport) -> Iterable[str]:
     if not best.tolerance_met:
         yield f"the relative tolerance of {best.tolerance:g} was not reached; rely on the wider error that is given."

@@ -3,6 +3,8 @@
 from finetti.studies.comparing import compare
 from finetti.studies.ruin_study import METHODS, ruin
 from finetti.studies.simulating import simulate
-from finetti.studies.solving import STRATEGIES, evaluate, solve
+from finetti.studies.solving import evaluate, solve
+from finetti.studies.stationary_study import stationary
+from finetti.studies.strategies import STRATEGIES
 
-__all__ = ["METHODS", "STRATEGIES", "compare", "evaluate", "ruin", "simulate", "solve"]
+__all__ = ["METHODS", "STRATEGIES", "compare", "evaluate", "ruin", "simulate", "solve", "stationary"]

@@ -7,17 +7,18 @@ from finetti.problem import Problem
 from finetti.results import Comparison, Strategy
 from finetti.solvers.simulation import simulate_policy
 from finetti.studies.checks import check_problem, checked_sampling
-from finetti.studies.solving import STRATEGIES, solve
+from finetti.studies.solving import solve
+from finetti.studies.strategies import worth_comparing
 
 
 def compare(problem: Problem, *, paths: int = 20_000, seed: int = 0) -> Comparison:
-    """The best policy of each strategy that makes sense, each beside a simulation of it."""
+    """The best policy of each strategy that makes sense, and the problem's own, each beside a simulation of it."""
     check_problem(problem)
     paths, seed = checked_sampling(paths, seed)
     strategies, failures = {}, {}
-    for name in _strategies_for(problem):
+    for name, policy in worth_comparing(problem.lower()).items():
         try:
-            best = solve(problem, strategy=name)
+            best = solve(problem.replace(policy=policy))
         except UnsolvableError as failure:
             failures[name] = failure
         else:
@@ -26,11 +27,3 @@ def compare(problem: Problem, *, paths: int = 20_000, seed: int = 0) -> Comparis
         raise next(iter(failures.values()))
     remarks = tuple(f"The {name} strategy is left out: {failure}" for name, failure in failures.items())
     return Comparison(MappingProxyType(strategies), remarks)
-
-
-def _strategies_for(problem: Problem) -> list[str]:
-    if not problem.controls:
-        return ["none"]
-    model = problem.lower()
-    can_idle = all(part.idle is not None for name in model.controls for part in model.parts(name))
-    return [name for name in STRATEGIES if name != "none" or can_idle]

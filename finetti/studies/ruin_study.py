@@ -14,6 +14,7 @@ from finetti.objectives import Ruin
 from finetti.problem import Problem
 from finetti.results import NEGLIGIBLE, Solution, checked_states
 from finetti.solvers.closed_form.base import NotApplicableError
+from finetti.solvers.closed_form.capped import CappedRuin, ceiling
 from finetti.solvers.ruin.adjustment import adjustment_coefficient
 from finetti.solvers.ruin.approximations import APPROXIMATIONS, Formula, approximation
 from finetti.solvers.ruin.book import book_of
@@ -112,10 +113,11 @@ def _solve_for_ruin(problem: Problem, horizon: float | None, at: ArrayLike | Non
     if isinstance(problem.objective, Ruin):
         if horizon is not None:
             problem = problem.replace(objective=problem.objective.replace(horizon=horizon))
-        return solve(problem, at=at, tolerance=tolerance)
+        return _solve(problem, at, tolerance)
 
     payoffs = problem.objective.payoffs()
-    floor = payoffs.floor if math.isfinite(payoffs.floor) else 0.0
+    floor = max(payoffs.floor, payoffs.soft_floor)
+    floor = floor if math.isfinite(floor) else 0.0
     bottom, top = problem.process.state_space()
     if bottom > floor or math.isfinite(top):
         raise UnsolvableError(
@@ -126,7 +128,22 @@ def _solve_for_ruin(problem: Problem, horizon: float | None, at: ArrayLike | Non
         raise InputError(f"must be at most {payoffs.horizon:g}, where the objective and its policy end", "horizon")
     question = Ruin(horizon=horizon or payoffs.horizon, floor=floor, floor_growth=payoffs.floor_growth)
     policy = solve(problem).policy if problem.lower().open_controls else problem.policy
-    return solve(problem.replace(objective=question, policy=dict(policy)), at=at, tolerance=tolerance)
+    held = problem.lower().with_policy(policy)
+    if lifts := [name for name, terms in held.interventions.items() if terms.direction > 0 and held.bands(name)]:
+        raise UnsolvableError(
+            f"the probability of ruin is not given under a policy that injects capital, as that of {lifts[0]!r} does; "
+            "hold that control at the constant 0, or remove it"
+        )
+    return _solve(problem.replace(objective=question, policy=dict(policy)), at, tolerance)
+
+
+def _solve(problem: Problem, at: ArrayLike | None, tolerance: float | None) -> Solution:
+    model, capped = problem.lower(), CappedRuin()
+    if math.isinf(ceiling(model)) or math.isfinite(model.payoffs.horizon) or model.open_controls:
+        return solve(problem, at=at, tolerance=tolerance)
+    if reason := capped.refusal(model):
+        raise UnsolvableError(f"whether ruin is certain under these payouts cannot be told: {reason}. Give a horizon")
+    return solve(problem, solver=capped, at=at, tolerance=tolerance)
 
 
 def _remarks(problem: Problem, exact: Solution, capital_for: float | None) -> list[str]:
@@ -185,11 +202,19 @@ def _capital(exact: Solution, target: float, coefficient: float | None) -> tuple
     # Lundberg's bound is near the answer for ultimate ruin, but may lie far beyond it within a horizon.
     bounded = coefficient and math.isinf(model.payoffs.horizon)
     reach = -math.log(target) / coefficient if coefficient and bounded else model.scale
+    hopeless = f"no capital brings the probability of ruin down to {target:g}"
     if _is_certain(model):
         raise UnsolvableError(
-            f"no capital brings the probability of ruin down to {target:g}: the net income does not exceed the "
-            "expected claims, so ruin is certain. Raise the premiums, or set a horizon"
+            f"{hopeless}: the net income does not exceed the expected claims, so ruin is certain. "
+            "Raise the premiums, or set a horizon"
         )
+    if math.isfinite(level := ceiling(model)):
+        top = exact.at(np.linspace(model.lower, level + model.scale, 200), 1e-3)
+        if (least := top.value.min()) > target:
+            raise UnsolvableError(
+                f"{hopeless}: a surplus above {level:.4g} is paid out at once, which leaves at least {least:.3g}. "
+                "Raise that level, or ask for a shorter horizon"
+            )
     distance, error = least_capital(probability, target, reach, exact.tolerance)
     return model.lower + distance, error
 

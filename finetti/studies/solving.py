@@ -3,18 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from finetti.control import Adaptive, Constant, Policy
-from finetti.errors import InputError, suggestion
+from finetti.errors import InputError
 from finetti.problem import Problem
 from finetti.results import Solution, checked_states
 from finetti.solvers import Solver
 from finetti.solvers.selection import solve_model
 from finetti.studies.checks import check_problem, checked
-
-STRATEGIES = ("adaptive", "constant", "none")
+from finetti.studies.stationary_report import LongRunSolution
+from finetti.studies.strategies import policy_of
 
 
 def solve(
@@ -27,16 +25,17 @@ def solve(
 ) -> Solution:
     """The best policy and its value.
 
-    `strategy` replaces the problem's policies by one family for all controls. `solver` forces a solver.
+    `strategy` replaces the problem's policies by one family, for the controls that it suits. `solver` forces a solver.
     The relative `tolerance` holds at the start and at every state in `at`.
     """
     check_problem(problem)
     if strategy is not None:
-        problem = problem.replace(policy=_policy_of(problem, strategy))
+        problem = problem.replace(policy=policy_of(problem.lower(), strategy))
     states = checked_states(problem.start if at is None else at).ravel()
     if tolerance is not None:
         tolerance = checked("tolerance", tolerance, "a relative error between 0 and 1", 0, 1)
-    return solve_model(problem.lower(), states, tolerance, solver)
+    best = solve_model(problem.lower(), states, tolerance, solver)
+    return LongRunSolution.of(best) if best._model.payoffs.average else best
 
 
 def evaluate(
@@ -60,17 +59,3 @@ def under(problem: Problem, policy: Mapping[str, Any]) -> Problem:
     if unset := problem.lower().open_controls:
         raise InputError("is not fully given; give its action or rule, or let solve choose it", f"policy.{unset[0]}")
     return problem
-
-
-def _policy_of(problem: Problem, strategy: str) -> dict[str, Policy]:
-    if strategy not in STRATEGIES:
-        raise InputError(f"there is no strategy {strategy!r}; {suggestion(strategy, STRATEGIES)}", "strategy")
-    if strategy != "none":
-        return {name: Adaptive() if strategy == "adaptive" else Constant() for name in problem.controls}
-    policy: dict[str, Policy] = {}
-    for name, ranges in problem.lower().ranges.items():
-        idle: Any = tuple(part.idle for part in ranges) if isinstance(ranges, tuple) else ranges.idle
-        if None in np.atleast_1d(idle):
-            raise InputError(f"no action of {name!r} means doing nothing; evaluate a constant instead", "strategy")
-        policy[name] = Constant(value=idle)
-    return policy
