@@ -1,0 +1,51 @@
+"""The best trigger, barrier, threshold or constant rate, for any claim law."""
+
+from finetti.arrays import Array, floats
+from finetti.model import Model
+from finetti.results import Solution
+from finetti.solvers.base import Solver
+from finetti.solvers.closed_form.base import NotApplicableError
+from finetti.solvers.gradient.long_run_search import Search
+from finetti.solvers.gradient.minimise import corrected, minimise
+from finetti.solvers.long_run.optimum_family import chosen, family_of
+from finetti.solvers.long_run.value import LongRunValue
+
+_TOLERANCE = 1e-8
+
+
+class LongRunGradient(Solver):
+    """Minimises a differentiable copy of the cost, then values the policy exactly."""
+
+    name = "gradient"
+
+    def refusal(self, model: Model) -> str | None:
+        if model.payoffs.average and not model.open_controls:
+            return LongRunValue().refusal(model)
+        try:
+            family = family_of(model)
+        except NotApplicableError as reason:
+            return str(reason)
+        far = model.scale + sum(number for key, number in family.held.items() if key != "rate")
+        trial = {"threshold": 0.0, "rate": family.rates[1], "level": far, "amount": far}
+        return LongRunValue().refusal(family.model_at(trial))
+
+    def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
+        aim = tolerance or _TOLERANCE
+        if not model.open_controls:
+            return chosen(LongRunValue().solve(model, states, aim), f"{self.name} (nothing to choose)", 0.0, aim, ())
+        family = family_of(model)
+        family.check_attained()
+        search = Search(family)
+
+        def valued(point: Array, states: Array = floats([model.start])) -> Solution:  # noqa: B008
+            return LongRunValue().solve(family.model_at(search.choice(point)), states, aim / 2)
+
+        cost = search.cost(min(aim, 1e-5))
+        found = minimise(cost, search.box, search.candidates(), aim)
+        best = valued(found.point, states)
+        # A copy that is out by some amount may misplace the optimum by as much; if that matters, the exact cost decides.
+        gain = found.gain_left + abs(best.value - found.value)
+        if gain > max(aim * abs(best.value) / 4, 2 * best.error):
+            found = corrected(found, cost, lambda point: valued(point).value, search.box)
+            best, gain = valued(found.point, states), found.gain_left
+        return chosen(best, f"{self.name} (L-BFGS-B)", gain, aim, family.bound_remarks(search.choice(found.point)))
