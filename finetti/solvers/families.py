@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from itertools import repeat
+from itertools import combinations, repeat
 
 import numpy as np
 
@@ -104,7 +104,8 @@ def best_in_family(model: Model, states: Array, tolerance: float | None, solve: 
     levels = min((_descend(cost, valley, precision) for valley in (levels, *rivals)), key=cost)
     _check_attained(landscape, levels)
     best = solve(landscape.model_at(levels), states, aim / 2)
-    error = best.error + _gain_left(cost, levels, 10 * precision)
+    aslant = min(_gain_aslant(cost, levels, 10 * precision), aim / 4 * abs(best.value))
+    error = best.error + max(_gain_left(cost, levels, 10 * precision), aslant)
     points = tuple(replace(point, error=error) if point.state == model.start else point for point in best.points)
     searched = "constants" if all(model.policy[name].is_steady for name in model.parametric_controls) else "parameters"
     return replace(best, error=error, points=points, tolerance=aim, method=f"{best.method}, searched over {searched}")
@@ -198,3 +199,19 @@ def _gain_left(cost: Callable[[Array], float], levels: Array, step: float) -> fl
         else:
             gain += max(here - min(up, down), 0.0)
     return gain
+
+
+def _gain_aslant(cost: Callable[[Array], float], levels: Array, step: float) -> float:
+    """The same along a valley that follows no axis, by Newton's step; doubled, as the valley may be flatter."""
+    moves = step * np.eye(len(levels))[(levels >= step) & (levels <= 1 - step)]
+    if len(moves) < 2:
+        return 0.0
+    here = cost(levels)
+    up, down = (floats([cost(levels + sign * move) - here for move in moves]) for sign in (1, -1))
+    bend = np.diag(up + down)
+    for i, j in combinations(range(len(moves)), 2):
+        both = cost(levels + moves[i] + moves[j]) + cost(levels - moves[i] - moves[j]) - 2 * here
+        bend[i, j] = bend[j, i] = (both - float(bend[i, i]) - float(bend[j, j])) / 2
+    if not np.isfinite(bend).all() or np.linalg.eigvalsh(bend)[0] <= 0:
+        return math.inf
+    return float((up - down) @ np.linalg.solve(bend, up - down) / 4)

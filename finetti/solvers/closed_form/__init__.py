@@ -11,17 +11,17 @@ from finetti.solvers.closed_form.dividend_rate import BoundedDividends
 from finetti.solvers.closed_form.foregone import CertainRuin, NoRuin, RuinUnderBarrier
 
 CLOSED_FORMS: tuple[Solver, ...] = (
-    NoDividends(),
-    LumpDividends(),
-    BoundedDividends(),
-    InjectedDividends(),
-    ReinsuredDividends(),
-    RuinUnderBarrier(),
     NoRuin(),
     CertainRuin(),
     BrownianRuin(),
     BrownianRuinWithInterest(),
     BrowneInvestment(),
+    RuinUnderBarrier(),
+    NoDividends(),
+    LumpDividends(),
+    BoundedDividends(),
+    InjectedDividends(),
+    ReinsuredDividends(),
 )
 
 __all__ = ["CLOSED_FORMS"]

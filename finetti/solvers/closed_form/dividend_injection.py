@@ -26,6 +26,7 @@ class InjectedDividends(DividendForm):
         require(amount == 0 or (amount is None and given is None), "with injections, it needs a barrier")
         price = model.interventions[partner].unit_cost
         level = _best_barrier(surplus, price) if given is None else given
+        bands: tuple[Band, ...]
         if partner in model.open_controls:
             chosen = given is not None or level < surplus.flattest
             worth = _reflected(surplus, floats(0.0), level, price)[0] if chosen and (level or price == 1) else 0.0

@@ -45,7 +45,7 @@ class ReinsuredDividends(DividendForm):
         free = level is None and not amount and not model.interventions[dividends].fixed_cost
         require(free, "with a quota share, it needs a free barrier and no fixed cost")
         family, barrier = model.policy[dividends], surplus.flattest
-        if surplus.drift <= 0 or not barrier:
+        if not barrier:
             policy = {dividends: lump_policy(family, 0.0, 0.0), partner: Adaptive(rule=SteadyRule(quota.min))}
             return Answer("dividend barrier", policy, lambda x: (x, ROUNDING * x), (PAY_OUT_REMARK,))
         growth = surplus.drift**2 / (2 * surplus.variance)

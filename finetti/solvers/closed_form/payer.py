@@ -52,6 +52,8 @@ class Surplus:
     @cached_property
     def flattest(self) -> float:
         """Where W′, which is convex, is least: de Finetti's barrier."""
+        if self.drift <= 0:
+            return 0.0
         up, down = self.roots
         return max((self.log_weight + 2 * math.log(-down / up)) / (up - down), 0.0)
 
