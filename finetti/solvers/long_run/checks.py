@@ -120,7 +120,7 @@ def _allowed_motions(model: Model) -> tuple[Array, Array, Array, Array] | None:
         retained = np.isinf(motion.cap) & (floats(motion.share) > 0) & (floats(motion.claim_rate) > 0)
         income = motion.drift + motion.claim_rate * motion.lump_premium
         found.append(floats(np.broadcast_arrays(motion.net_drift, income, motion.variance, retained, x)[:-1]))
-    if not np.array_equal(*found):
+    if not np.array_equal(found[0], found[1]):
         return None
     profit, income, variance, retained = found[0]
     return profit, income, variance, retained

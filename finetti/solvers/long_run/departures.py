@@ -1,6 +1,5 @@
 """The law of the level from which a unit of money leaves the surplus."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
@@ -81,6 +80,9 @@ def departures_of(regime: Regime, slowed: Scale) -> Departures:
     room = regime.level - regime.threshold
     if slowed.growth * room > _OUT_OF_REACH:
         return _without_level(regime, slowed)
+
+    if slowed.is_rough:
+        slowed = replace(slowed, tolerance=max(slowed.tolerance, 1e-9 if amount else 1e-6))
 
     def shape(height: Array) -> Estimate:
         """The density above the threshold, for one unit of money out of the lump or the barrier."""

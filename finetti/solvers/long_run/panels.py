@@ -107,3 +107,14 @@ class Tabulation:
             return np.zeros(2)
         panels = self.over(max(weight.edges[0] + shift, 0.0), weight.edges[-1] + shift)
         return weight.integral(lambda h: panels(h + shift), low=-shift, kinks=panels.edges - shift)
+
+    def against_slope(self, weight: Panels, shift: float) -> Array:
+        """The same for the derivative of a monotone function, by parts. No distance may be negative."""
+        values, errors = self.over(weight.edges[0] + shift, weight.edges[-1] + shift)(weight.edges + shift)
+        starts, ends = weight.series @ (-1.0) ** np.arange(_ORDER), weight.series.sum(axis=1)
+        jumps = np.append(starts, 0.0) - np.append(0.0, ends)
+        slopes = legendre.legder(weight.series, axis=1) * 2 / np.diff(weight.edges)[:, None]
+        inner, doubt = self.against(Panels(weight.edges, slopes, 0 * weight.errors), shift)
+        return floats(
+            [-inner - jumps @ values, doubt + np.abs(jumps) @ errors + weight.errors @ np.abs(np.diff(values))]
+        )

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from finetti.arrays import floats
-from finetti.control import Constant, Threshold
+from finetti.arrays import Array, floats
+from finetti.control import Constant, Policy, Threshold
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.solvers.closed_form.base import ROUNDING, require
+from finetti.solvers.hjb.table import TabulatedRule
 from finetti.solvers.ruin.book import Book
 
 _COEFFICIENTS = ("drift", "variance", "claim_rate", "share", "cap", "lump_premium")
@@ -107,7 +108,7 @@ def regime_of(model: Model) -> Regime:
     return regime
 
 
-def phases_of(book: Book) -> tuple[np.ndarray, np.ndarray] | None:
+def phases_of(book: Book) -> tuple[Array, Array] | None:
     """The retained loss as a phase-type law, if it is one of a few phases. No loss has no phases."""
     if book.claims is None or not book.has_losses:
         return np.zeros(0), np.zeros((0, 0))
@@ -118,7 +119,7 @@ def phases_of(book: Book) -> tuple[np.ndarray, np.ndarray] | None:
 def _rate(model: Model) -> tuple[float, float]:
     rates: dict[float, float] = {}
     for name in model.outflows:
-        policy = model.policy[name]
+        policy = _as_threshold(model.policy[name], model.floor)
         require(isinstance(policy, Threshold) or policy.is_steady, "it needs a constant or threshold rate")
         level = max(getattr(policy, "level", -math.inf), model.floor)
         if rate := float(policy(0.0, max(level, model.start))):
@@ -126,6 +127,22 @@ def _rate(model: Model) -> tuple[float, float]:
             rates[level] = rates.get(level, 0.0) + rate
     require(len(rates) <= 1, "it needs a single threshold")
     return next(((rate, level) for level, rate in rates.items()), (0.0, math.inf))
+
+
+def _as_threshold(policy: Policy, floor: float) -> Policy:
+    """The threshold policy that a solver's table amounts to, if it does."""
+    rule = getattr(policy, "rule", None)
+    if not isinstance(rule, TabulatedRule) or len(rule.times) > 1 or rule.model.payoffs.floor_growth:
+        return policy
+    starts = np.unique(np.maximum(np.append(rule.borders, rule.borders[0] - 1), floor))
+    actions = policy(0.0, starts)
+    first, is_stepwise = (
+        int(np.argmax(actions > 0)),
+        (policy(0.0, starts[:-1] + np.diff(starts) / 2) == actions[:-1]).all(),
+    )
+    if not is_stepwise or (actions[first:] != actions[-1]).any():
+        return policy
+    return Threshold(level=starts[first], value=actions[-1]) if first else Constant(value=actions[-1])
 
 
 def _lump(model: Model) -> tuple[float, float, float]:

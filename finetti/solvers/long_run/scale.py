@@ -120,6 +120,11 @@ class Scale:
     def at_zero(self) -> float:
         return 0.0 if self.book.variance else 1 / self.book.drift
 
+    @property
+    def is_rough(self) -> bool:
+        """Whether W′ has too many kinks to follow: one at each sum of two claim sizes."""
+        return self.book.claims is not None and self.book.has_losses and len(self.book.claims.atoms[0]) > 30
+
     @cached_property
     def _phases(self) -> tuple[Array, Array] | None:
         return phases_of(self.book)
@@ -187,7 +192,7 @@ class Scale:
         (initial, generator), book, noise = self._phases, self.book, self.book.variance / 2
         flow, ones = book.claim_rate * initial, np.ones((len(initial), 1))
         if noise:
-            system = np.block([[generator, ones * self.length], [flow / noise / self.length, -book.drift / noise]])
+            system = np.block([[generator, ones / self.length], [flow / noise * self.length, -book.drift / noise]])
             read = np.eye(len(system))[-1]
             source = read / noise
         else:

@@ -6,7 +6,7 @@ lump, and under a rate distributed as the surplus above the threshold, which the
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -78,19 +78,25 @@ class StationaryLaw:
         doubt = self._doubt + self._departures.doubt
         return np.maximum(value, 0.0), error + doubt * np.abs(value)
 
-    def _spread(self, table: Tabulation, parts: Iterator[tuple[float, Panels]], x: Array) -> Array:
-        """∫ table(z − x) over the departures z > x in `parts`: a row of values and one of errors."""
+    def _spread(self, mean: Callable[[Panels, float], Array], x: Array, lumps: bool = True) -> Array:
+        """A function's `mean` at z − x over the departures z above x: a row of values and one of errors."""
         total = np.zeros((2, len(x)))
-        for bottom, weight in parts:
-            if (top := bottom + weight.edges[-1] - x.min()) > 0:
-                table.over(max(bottom - x.max(), 0.0), top)
-                total += floats([table.against(weight, bottom - state) for state in x]).T
+        for bottom, weight in self._departures.parts(lumps):
+            for extreme in (x.min(), x.max()) if len(x) > 2 else ():  # So that the table grows twice at most.
+                mean(weight, bottom - extreme)
+            total += floats([mean(weight, bottom - state) for state in x]).T
         return total
+
+    def _against_slope(self, weight: Panels, shift: float) -> Array:
+        """∫ weight(h) × W′(h + shift) dh. The ruin probability is smoother than W′, but its differences cancel."""
+        if self._scale.is_rough:
+            return self._ruin.against_slope(weight, shift) * floats([-1.0, 1.0]) / self._profit
+        return self._slope.against(weight, shift)
 
     def _below(self, x: Array) -> Array:
         """P(surplus < x), up to the level."""
         departures, level = self._departures, self._regime.level
-        total = self._spread(self._ruin, departures.parts(), x) + floats([departures.below(state) for state in x]).T
+        total = self._spread(self._ruin.against, x) + floats([departures.below(state) for state in x]).T
         if departures.at_level:
             total += departures.at_level * floats(self._scale.ruin(np.maximum(level - x, 0.0)))
         return total
@@ -100,7 +106,7 @@ class StationaryLaw:
         if (upper := (x > regime.threshold) & (x <= regime.level)).any():
             total[:, upper] = departures.above_threshold(x[upper] - regime.threshold)
         if (lower := x <= min(regime.threshold, regime.level)).any():
-            y, found = x[lower], self._spread(self._slope, departures.parts(lumps=False), x[lower])
+            y, found = x[lower], self._spread(self._against_slope, x[lower], lumps=False)
             if departures.lumps:
                 rise = self._scale.rise(regime.target - y, regime.level - y, regime.level - regime.target)
                 found += departures.lumps * floats(rise)
@@ -185,7 +191,7 @@ class StationaryLaw:
             return plain
         edges = distinct(height - self._slowed.edges(0.0, height), 0.0, height)
         weight = Panels.fit(lambda h: self._slowed.value(height - h), edges, self._slowed.tolerance)
-        return plain + regime.rate * float(self._slope.against(weight, regime.threshold - floor)[0])
+        return plain + regime.rate * float(self._against_slope(weight, regime.threshold - floor)[0])
 
     @cached_property
     def costs(self) -> dict[str, tuple[float, float]]:
@@ -204,7 +210,7 @@ class StationaryLaw:
             "holding_cost": (prices.holding_cost, lambda: floats([self._cumulants[0][0], self._cumulants[1]])),
             "fixed_cost": (
                 regime.fixed_cost,
-                lambda: self._departures.lumps * (flow + [0, flow[0] * self._departures.doubt]),
+                lambda: self._departures.lumps * self._profit * floats([1.0, self._doubt + self._departures.doubt]),
             ),
             "investment_reward": (prices.investment_reward, lambda: flow * [-1, 1]),
         }
