@@ -213,3 +213,15 @@ def test_open_cover_is_refused_only_if_it_can_give_away_the_profit():
     )
     with pytest.raises(NotApplicableError, match="every action"):
         stationary_law(managed(level=5, cover=CESSION))
+
+
+def test_the_rate_that_the_hjb_solver_tabulates_is_read_as_a_threshold():
+    problem = fi.Problem(
+        process=fi.CramerLundberg(claim_rate=1, premium_rate=1.5, claims=EXPONENTIAL),
+        controls={"flow": fi.InvestmentRate(max=1)},
+        objective=fi.LongRunCost(floor=3, shortfall_cost=10, holding_cost=0.5),
+        start=3,
+    )
+    best = fi.solve(problem, solver="hjb")
+    assert sum(best.costs.values()) == pytest.approx(best.value, abs=best.error)
+    assert best.statistics["mean"] == pytest.approx(best.costs["holding_cost"] / 0.5)
