@@ -28,7 +28,9 @@ class Coefficients:
         self.on_mesh = self.evaluate(0.0, self.mesh.nodes)
         times = horizon * _SPREAD if math.isfinite(horizon) else 10 ** (6 * _SPREAD) - 1
         self.timed = self._depend_on_time(times)
-        self.times: Array = times[:13] if self.timed else np.zeros(1)
+        self.times: Array = (
+            np.zeros(1) if not self.timed else np.linspace(0, horizon, 13) if math.isfinite(horizon) else times[:13]
+        )
         """Times that between them show what the coefficients do."""
         self.constants = {
             name: float(values[0])
@@ -93,7 +95,7 @@ class Coefficients:
 
     def check_start(self) -> None:
         """Refuse what is undefined from the outset, which covers the constants."""
-        self._checked(np.zeros(1), np.array([self.model.start]), list(self.on_mesh))
+        self._checked(np.zeros(1), np.array([max(self.model.start, self.model.lower)]), list(self.on_mesh))
 
     def riskless(self, t: Array, x: Array) -> Array:
         """Where neither noise nor a claim can move the state."""

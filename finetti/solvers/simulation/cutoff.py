@@ -99,17 +99,21 @@ class WhenDiscounted(AtHorizon):
     advice = "Most of the error is the payoff left when the paths were stopped: it fades slowly under this discount."
 
     def __init__(self, model: Model, paths: int, seed: int) -> None:
-        for lifetimes in (9, 14, 22, 36, 60, 100):
+        for lifetimes in (9, 11, 14, 22, 36, 60, 100):
             super().__init__(model, lifetimes / model.payoffs.discount)
             rng, count = next(blocks(seed, Stream.PILOT, _PILOT_PATHS))
             outcome, pilot = self.walker.walk(rng, count, self.limits), Tally()
             pilot.add(self.values(outcome))
             aim = max(_NEGLIGIBLE * pilot.standard_error * math.sqrt(count / paths), TABLE_ERROR * abs(pilot.mean))
             rest = self._rest(outcome) / count
-            if np.isnan(outcome.state).all() or (outcome.quarters.any() and rest <= aim):
+            if np.isnan(outcome.state).all() or (outcome.quarters.any() and rest <= aim) or self._pays_nothing():
                 break
             if math.isinf(rest) and lifetimes > 20:  # No passing surge lasts this long.
                 break
+
+    def _pays_nothing(self) -> bool:
+        stepper = self.walker.stepper
+        return not (stepper.accrues or stepper.bands or stepper.model.payoffs.on_exit)
 
     def _rest(self, outcome: Outcome) -> float:
         """Twice what would follow if the payoff kept fading as it did from the third quarter to the fourth."""

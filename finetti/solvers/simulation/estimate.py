@@ -8,7 +8,9 @@ from finetti import progress
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Simulation, Solution
+from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.cutoff import Cutoff, choose_cutoff
+from finetti.solvers.simulation.long_run import simulate_long_run
 from finetti.solvers.simulation.paths import Walker
 from finetti.solvers.simulation.sampling import Stream, Tally, blocks
 from finetti.solvers.simulation.table import TABLE_ERROR
@@ -24,7 +26,9 @@ def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
 def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None = None) -> Simulation:
     """Only ultimate ruin needs the solution, to tell where paths are safe."""
     payoffs = model.payoffs
-    if model.start < model.lower:
+    if payoffs.average:
+        return simulate_long_run(model, paths, seed)
+    if Bands(model).settle(np.array([float(model.start)]))[0][0] < model.lower:
         paid = payoffs.deficit is None or model.lower - model.start > payoffs.deficit
         return Simulation(payoffs.on_exit * paid, 0.0, 0.0, paths, seed, payoffs.label)
     progress.report(_TASK, 0.0)
@@ -62,7 +66,7 @@ def _certain_value(walker: Walker) -> float | None:
     model, coefficients = walker.model, walker.coefficients
     if model.payoffs.is_exit_probability and not model.payoffs.horizon:
         return 0.0
-    if coefficients.timed:
+    if coefficients.timed or walker.stepper.bands:
         return None
     if any(end.noisy and end.position == model.start for end in walker.stepper.ends):
         return model.payoffs.on_exit * (model.payoffs.deficit is None)

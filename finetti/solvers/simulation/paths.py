@@ -7,10 +7,13 @@ import numpy as np
 
 from finetti.arrays import Array
 from finetti.errors import UnsolvableError
+from finetti.processes.base import Coefficient
+from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.coefficients import JUMP, Coefficients
 from finetti.solvers.simulation.leaps import OVERLOOKED, Leaper
 from finetti.solvers.simulation.step_size import StepSizes
 from finetti.solvers.simulation.stepping import ROUNDING, Stepper
+from finetti.solvers.simulation.transfers import TransferStepper
 
 _OVERHEAD = 1000
 """What one pass of the loop costs, in steps of one path."""
@@ -36,7 +39,7 @@ class Outcome:
     state: Array
     """Where the path was cut off; NaN if nothing more can be paid on it."""
     quarters: Array
-    """The absolute running payoff of all paths together, in each quarter of the time limit."""
+    """The absolute payoff of all paths together, in each quarter of the time limit."""
     exhausted: bool = False
     """Whether the steps ran out."""
     overlooked: float = 0.0
@@ -48,11 +51,17 @@ class Walker:
 
     def __init__(self, coefficients: Coefficients, horizon: float) -> None:
         self.coefficients, self.model = coefficients, coefficients.model
-        self.stepper, self.sizes = Stepper(coefficients), StepSizes(coefficients, horizon)
+        bands = Bands(self.model)
+        self.stepper = (TransferStepper if bands else Stepper)(coefficients, bands)
+        self.sizes = StepSizes(coefficients, self.stepper, horizon)
         self.waiting, payoffs = self.model.uncontrolled.waiting, self.model.payoffs
-        steady = self.sizes.exact and coefficients.constants.keys() >= set(JUMP)
+        steady = self.sizes.exact and coefficients.constants.keys() >= set(JUMP) and not bands
         self.leaps = steady and payoffs.is_exit_probability and math.isfinite(self.model.lower)
         """Whether many claims can be taken at a time."""
+        self._sinks = bool(self.stepper.drop_penalty) and not bands.lifts(payoffs.soft_floor)
+
+    def first_waits(self, rng: np.random.Generator, count: int) -> Array:
+        return np.zeros(count) if self.waiting is None else self.waiting.sample(rng, count)
 
     def walk(self, rng: np.random.Generator, count: int, limits: Limits, twins: bool = False) -> Outcome:
         shape = (1 + twins, count)
@@ -67,13 +76,17 @@ class Walker:
     def _march(self, rng: np.random.Generator, limits: Limits, outcome: Outcome) -> None:
         payoffs, shape = self.model.payoffs, outcome.payoff.shape
         path, t = np.arange(shape[1]), np.zeros(shape[1])
-        x, gain, live = np.full(shape, float(self.model.start)), np.zeros(shape), np.ones(shape, bool)
-        clock = np.zeros(shape[1]) if self.waiting is None else self.waiting.sample(rng, shape[1])
+        start, opening = self.stepper.bands.settle(np.array([float(self.model.start)]))
+        x, gain, live = np.full(shape, start[0]), np.full(shape, opening[0]), np.ones(shape, bool)
+        clock, pays = self.first_waits(rng, shape[1]), self.stepper.accrues or bool(self.stepper.bands)
         budget, passes = limits.steps * shape[1], 0
         while path.size:
             budget, passes = budget - path.size - _OVERHEAD, passes + 1
             outcome.exhausted = budget < 0
-            t, left, paid, fresh = self._advance(rng, t, x, gain, live, clock, limits, outcome.quarters)
+            quarter, before = np.minimum(4 / (limits.time or 1.0) * t, 3).astype(int), gain[0].copy()
+            t, left, paid, fresh = self.advance(rng, t, x, gain, live, clock, limits.time)
+            if pays and payoffs.discount:
+                outcome.quarters += np.bincount(quarter, np.abs(gain[0] - before) * live[0], 4)
             # A solver's values hold only where the wait for a claim starts afresh.
             fresh |= outcome.exhausted and (math.isfinite(limits.time) or budget < -limits.steps * shape[1])
             cut = (((x >= limits.level) | outcome.exhausted) & fresh) | (t >= limits.time)
@@ -96,7 +109,7 @@ class Walker:
                 path, t, clock = path[going], t[going], clock[going]
                 x, gain, live = (array.compress(going, axis=1) for array in (x, gain, live))
 
-    def _advance(
+    def advance(
         self,
         rng: np.random.Generator,
         t: Array,
@@ -104,8 +117,7 @@ class Walker:
         gain: Array,
         live: Array,
         clock: Array,
-        limits: Limits,
-        quarters: Array,
+        until: Coefficient,
     ) -> tuple[Array, Array, Array, Array]:
         """Move `x`, `gain` and the `clock`, which is the time to the next renewal, on to the next event.
 
@@ -114,8 +126,8 @@ class Walker:
         stepper, claims, twins = self.stepper, self.model.claims, len(x) == 2
         if twins:  # One that has ended shadows the other, so as not to hold back its steps.
             x[:] = np.where(live, x, x[::-1])
-        step, rate = self.sizes.at(x)
-        dt = np.minimum(step, limits.time - t)
+        step, rate = self.sizes.at(t, x)
+        dt = np.minimum(step, until - t)
         if self.waiting is not None:
             due, dt = clock <= dt + ROUNDING * t, np.minimum(clock, dt)
             clock -= dt
@@ -127,23 +139,26 @@ class Walker:
         if not live.all():
             dt = np.where(live.any(axis=0), dt, 0.0)
         noise, left = stepper.noise(rng, dt, len(x)), np.zeros(x.shape, bool)
+        above = x >= self.model.payoffs.soft_floor if self._sinks else None
         x[0], left[0], paid = stepper.step(t, x[0], dt, noise)
-        if self.model.payoffs.running is not None:
-            gain[0] += paid
-            quarters += np.bincount(np.minimum(4 / limits.time * t, 3).astype(int), np.abs(paid) * live[0], 4)
+        gain[0] += paid
         for half in range(2 * twins):
             x[1], crossed, paid = stepper.step(t + half * dt / 2, x[1], dt / 2, noise.part(half))
             gain[1] += paid * ~left[1]
             left[1] |= crossed
-        t = np.where(dt >= limits.time - t, limits.time, t + dt) if math.isfinite(limits.time) else t + dt
+        if above is not None:  # The drift alone may take the state below the soft floor.
+            gain += stepper.drop_penalty * (above & (x < self.model.payoffs.soft_floor))
+        t = np.where(dt >= until - t, until, t + dt)
         owed = left & (self.model.payoffs.deficit is None)
         if claims is not None:
             i = slice(None) if due.all() else np.flatnonzero(due)
             sizes = claims.sample(rng, int(np.count_nonzero(due)))
             chance = rng.random(sizes.size) if isinstance(rate, np.ndarray) else None
-            for states, gone, pays in zip(x, left, owed, strict=True):
+            for states, gains, gone, pays in zip(x, gain, left, owed, strict=True):
                 real = chance is None or self._thin(t[i], states[i], np.asarray(rate)[i], chance)
-                states[i], fell, deep = stepper.claim(t[i], states[i], sizes, real)
+                states[i], fell, deep, costs = stepper.claim(t[i], states[i], sizes, real)
+                if isinstance(costs, np.ndarray):
+                    gains[i] += costs * ~gone[i]
                 pays[i] |= deep & ~gone[i]
                 gone[i] |= fell
         return t, left, owed, np.ones(t.size, bool) if self.waiting is None else due

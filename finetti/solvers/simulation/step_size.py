@@ -1,4 +1,4 @@
-"""How long a step may be, from the state alone: a step that looked ahead would bias the path."""
+"""How long a step may be, from the time and the state alone: a step that looked ahead would bias the path."""
 
 import math
 
@@ -8,6 +8,7 @@ from finetti.arrays import Array
 from finetti.processes.base import Coefficient
 from finetti.solvers.simulation.coefficients import Coefficients
 from finetti.solvers.simulation.mesh import Mesh
+from finetti.solvers.simulation.stepping import Stepper
 
 _MISPLACEMENT = 0.15
 """How far freezing the coefficients may misplace a path, as a share of the step's reach."""
@@ -15,42 +16,83 @@ _LEAST_REACH = 0.04
 """In units of the problem's scale. It ends the shrinking of steps towards a jump of the policy, or a barrier."""
 _LEAST_STEPS = 64
 """Over the horizon, where payoffs or coefficients run with time."""
+_MOST_STEPS, _TIMED_REACH = 192, 0.5
+"""Coefficients that vary with time are dear to read, so steps shrink no further than to the lesser of these limits."""
+_MOST_STEPS_A_LIFETIME, _TRANSFER_REACH = 100, 0.2
+"""The same for transfers, under which paths keep coming back to the level where the policy jumps."""
+_MOST_EASING = 16
+_GAP_SHARE = 0.4
+"""How much of the gap between two bands a noisy step may reach across."""
 _MOTION = ("drift", "volatility", "claim_rate")
 
 
 class StepSizes:
     """A table of the longest step from each state, and of a claim rate that is not exceeded during it."""
 
-    def __init__(self, coefficients: Coefficients, horizon: float) -> None:
+    def __init__(self, coefficients: Coefficients, stepper: Stepper, horizon: float) -> None:
         model, constants = coefficients.model, coefficients.constants
         # Shorter than the mesh of the coefficients, so that its outermost steps can still be surveyed.
         self._mesh, self._rate = Mesh(model, bits=6, span=2.0**17), constants.get("claim_rate")
         self.exact = (
             all(name in constants for name in _MOTION)
-            and model.payoffs.running is None
+            and not stepper.accrues
             and not (model.payoffs.discount and model.payoffs.on_exit)
             and math.isinf(model.upper - model.lower)
+            and not (stepper.bands and constants["volatility"])
         )
         """Whether a step of any length is free of error."""
+        self._longest = math.inf
         if self.exact:
+            if stepper.bands and constants["drift"]:  # This only bounds the moves within a step.
+                sizes = [np.abs(e.position - e.target)[~e.pushes] for e in (stepper.bands.top, stepper.bands.bottom)]
+                self._longest = 16 * np.nanmin(np.append(np.concatenate(sizes), math.inf)) / abs(constants["drift"])
             return
         t = np.linspace(0, horizon, 4097) if coefficients.timed else np.zeros(1)
         history = coefficients.evaluate(t, np.full_like(t, model.start))
         longest = _longest_step(history, horizon, model.payoffs.discount)
-        found = [_Survey(coefficients, t, self._mesh).limits(longest) for t in coefficients.times]
-        steps, rates = np.min([step for step, _ in found], axis=0), np.max([rate for _, rate in found], axis=0)
-        self._steps = np.minimum(steps[:-1], steps[1:])
+        least = _least_step(coefficients, horizon)
+        surveys = [_Survey(coefficients, stepper, t, self._mesh) for t in coefficients.times]
+        found = [survey.limits(*least, longest) for survey in surveys]
+        # What happens late is discounted, and so may be followed less closely.
+        eases = (model.outflows or stepper.bands) and self._rate is not None and not coefficients.timed
+        self._easing = model.payoffs.discount / 2 if eases else 0.0
+        ceilings = np.minimum(surveys[0].within_gaps(), longest)
+        self._ceilings = np.minimum(ceilings[:-1], ceilings[1:])
+        steps, rates = np.array([step for step, _ in found]), np.max([rate for _, rate in found], axis=0)
+        # One row for each period between two surveys.
+        steps = np.minimum(steps[:-1], steps[1:]) if coefficients.timed else steps
+        self._steps, self._periods = np.minimum(steps[:, :-1], steps[:, 1:]), len(steps) / (horizon or 1.0)
         self._rates = 1.1 * np.maximum(rates[:-1], rates[1:])
         if "claim_rate" in coefficients.timed:  # Its peak may lie between the times surveyed.
             self._rates = 2 * np.maximum(self._rates, np.nanmax(history["claim_rate"]))
 
-    def at(self, x: Array) -> tuple[Coefficient, Coefficient]:
+    def at(self, t: Array, x: Array) -> tuple[Coefficient, Coefficient]:
         """The step and the bound on the claim rate that suit every row of `x`."""
         if self.exact:
-            return math.inf, self._rate or 0.0
-        cell = self._mesh.cell(x)
+            return self._longest, self._rate or 0.0
+        cell, (periods, cells) = self._mesh.cell(x), self._steps.shape
         rate = self._rates.take(cell).max(axis=0) if self._rate is None else self._rate
-        return self._steps.take(cell).min(axis=0), rate
+        if periods > 1:
+            cell = cell + cells * np.minimum(t * self._periods, periods - 1).astype(int)
+        step = self._steps.take(cell).min(axis=0)
+        if self._easing:
+            growth = np.minimum(np.exp(self._easing * t), _MOST_EASING)
+            step = np.minimum(step * growth, self._ceilings.take(cell).min(axis=0))
+        return step, rate
+
+
+def _least_step(coefficients: Coefficients, horizon: float) -> tuple[float, float]:
+    """A step that is always allowed, and the reach, in units of the scale, that it may not exceed."""
+    model = coefficients.model
+    if coefficients.timed:
+        return horizon / _MOST_STEPS, _TIMED_REACH
+    if (model.outflows or model.interventions) and coefficients.constants.get("volatility") != 0:
+        lifetime = min(horizon / 4, 1 / model.payoffs.discount if model.payoffs.discount else math.inf)
+        motion = model.uncontrolled
+        # Over this distance the drift catches up with the noise.
+        breadth = float(np.max(motion.variance)) / (abs(float(np.max(motion.net_drift))) or math.inf)
+        return lifetime / _MOST_STEPS_A_LIFETIME, _TRANSFER_REACH * min(max(breadth / model.scale, 1), 10)
+    return 0.0, _LEAST_REACH
 
 
 def _longest_step(history: dict[str, Array], horizon: float, discount: float) -> float:
@@ -68,10 +110,17 @@ def _longest_step(history: dict[str, Array], horizon: float, discount: float) ->
 class _Survey:
     """How much the coefficients vary around each node, at one time."""
 
-    def __init__(self, coefficients: Coefficients, t: float, mesh: Mesh) -> None:
+    def __init__(self, coefficients: Coefficients, stepper: Stepper, t: float, mesh: Mesh) -> None:
         self.model, self.x, self.anchor = coefficients.model, mesh.nodes, mesh.anchor
-        self.fine = coefficients.mesh.nodes
-        table = coefficients.evaluate(t, self.fine) if t else coefficients.on_mesh
+        self.fine, self.bands, self.accrues = (
+            coefficients.mesh.nodes[:: 8 if coefficients.timed else 1],
+            stepper.bands,
+            stepper.accrues,
+        )
+        payoffs = self.model.payoffs
+        self.level_between_bands = bool(self.bands) and coefficients.constants.keys() >= set(_MOTION)
+        self.exit_time_matters = self.accrues or bool(payoffs.discount and payoffs.on_exit)
+        table = coefficients.evaluate(t, self.fine) if coefficients.timed else coefficients.on_mesh
         origin = min(int(np.searchsorted(self.fine, self.model.start)), len(self.fine) - 1)
         self.values, self.variations = {}, {}
         for name in (*_MOTION, "running"):
@@ -97,9 +146,8 @@ class _Survey:
         shift, spread = self.here["drift"] * dt, deviations * self.here["volatility"] * np.sqrt(dt)
         return self.x + np.minimum(shift, 0) - spread, self.x + np.maximum(shift, 0) + spread
 
-    def shortest(self) -> Array:
-        """The time to travel the least reach, at the highest speed nearby."""
-        reach = _LEAST_REACH * self.model.scale
+    def travel_time(self, reach: Coefficient) -> Array:
+        """The time to travel so far, at the highest speed nearby."""
         x = self.x + self.model.scale * np.array([[-0.5], [0.0], [0.5]])
         drift, volatility = np.abs(self.value("drift", x)), self.value("volatility", x)
         with np.errstate(divide="ignore", over="ignore"):
@@ -118,14 +166,28 @@ class _Survey:
             # An error in the drift has the same sign at every step, so it is held tighter than one in the noise.
             (3 * change("drift") * dt + change("volatility") * np.sqrt(dt) <= _MISPLACEMENT * reach)
             & (change("claim_rate") * dt <= _MISPLACEMENT)
-            & (change("running") <= 8 * _MISPLACEMENT * (np.abs(self.here["running"]) + self.typical_payoff))
-            & (reach <= self.model.scale + np.abs(self.x - self.anchor))
+            & (
+                (change("running") <= 8 * _MISPLACEMENT * (np.abs(self.here["running"]) + self.typical_payoff))
+                | (not self.accrues)
+            )
+            & ((reach <= self.model.scale + np.abs(self.x - self.anchor)) | self.level_between_bands)
             # The bridge tells whether a path left, but not when. Where that matters, only short steps may leave.
-            & (((low >= self.model.lower) & (high <= self.model.upper)) | self.model.payoffs.is_exit_probability)
+            & (((low >= self.model.lower) & (high <= self.model.upper)) | (not self.exit_time_matters))
         )
 
-    def limits(self, longest: float) -> tuple[Array, Array]:
-        dt = np.minimum(self.shortest(), longest)
+    def within_gaps(self) -> Array:
+        """The longest step in which noise is unlikely to touch both sides of a gap between bands."""
+        width = self.bands.widths[self.bands.gap(self.x)]
+        drift, volatility = np.abs(self.here["drift"]), self.here["volatility"]
+        with np.errstate(all="ignore"):
+            reach = _GAP_SHARE * width
+            root = 2 * reach / (volatility + np.sqrt(volatility**2 + 4 * drift * reach))
+        return np.where((volatility > 0) & (width > 0) & np.isfinite(width), root**2, math.inf)
+
+    def limits(self, least: float, reach: float, most: float) -> tuple[Array, Array]:
+        longest = np.minimum(most, self.within_gaps()) if self.bands else most
+        dt = self.travel_time(_LEAST_REACH * self.model.scale)
+        dt = np.minimum(np.maximum(dt, np.minimum(least, self.travel_time(reach * self.model.scale))), longest)
         dt[np.isinf(dt)] = np.min(dt, initial=1.0 if np.isinf(dt).all() else math.inf)  # Nothing moves there.
         with np.errstate(over="ignore", invalid="ignore"):
             for _ in range(100):

@@ -1,0 +1,129 @@
+"""Steps between bands, whose edges reflect the state or send it to a target."""
+
+import numpy as np
+
+from finetti.arrays import Array
+from finetti.errors import UnsolvableError
+from finetti.processes.base import Coefficient
+from finetti.solvers.simulation.bands import Edges
+from finetti.solvers.simulation.stepping import Noise, Stepper
+
+_MOST_MOVES = 200
+"""To a target, within one step."""
+
+
+class TransferStepper(Stepper):
+    """The extreme of the Brownian bridge tells whether an edge was touched, and how much it had to push back.
+
+    Under constant coefficients that is exact, as long as a step does not span a whole gap.
+    """
+
+    def step(self, t: Array, x: Array, dt: Array, noise: Noise) -> tuple[Array, Array, Coefficient]:
+        y, left, paid, i, rest, onward = self._to_first_move(t, x, dt, noise)
+        for _ in range(_MOST_MOVES):
+            if not i.size:
+                return y, left, paid
+            y[i], left[i], more, j, rest, onward = self._to_first_move(t[i] + dt[i] - rest, y[i], rest, onward)
+            paid[i] += more
+            i = i[j]
+        raise UnsolvableError("the policy moves money too often to be simulated; move more at a time, or use a barrier")
+
+    def _to_first_move(
+        self, t: Array, x: Array, dt: Array, noise: Noise
+    ) -> tuple[Array, Array, Array, Array, Array, Noise]:
+        """States, exits and payments as of `step`; then who stopped at a target, with the time and the noise left."""
+        bands, gap = self.bands, self.bands.gap(x)
+        drift, volatility = self.read(t, x, "drift", "volatility")
+        within = np.maximum(bands.bottom.position, self.model.lower), np.minimum(bands.top.position, self.model.upper)
+        free = self._move(t, x, dt, noise, drift, volatility, within[0].take(gap), within[1].take(gap))
+        y, left, span = self._meet_ends(t, x, free, dt, noise, volatility)
+        y, span, paid, volatility = y.copy(), span.copy(), np.zeros(x.size), np.broadcast_to(volatility, x.shape)
+        stopped, beyond = np.zeros(x.size, bool), np.zeros(x.size)
+        reached = y.copy()  # The state at the end of `span`, before any move.
+        for edges, excursions in ((bands.bottom, noise.excursions), (bands.top, noise.peaks)):
+            if np.isinf(edges.position).all():
+                continue
+            over = _farthest(edges.outward, x, free, dt, noise, excursions, volatility)
+            over -= edges.outward * edges.position.take(gap)
+            if not (i := np.flatnonzero((over > 0) & ~stopped)).size:
+                continue
+            g = gap[i]
+            edge, pushes = edges.position[g], edges.pushes[g]
+            before, after = np.abs(edge - x[i]), np.abs(free[i] - edge)
+            when = dt[i] * before / np.maximum(before + after, 1e-300)
+            if pushes.any():
+                # An edge above cannot save a path from the floor.
+                chosen = pushes & ~left[i] if edges.outward > 0 else pushes
+                k = i[chosen]
+                moved, payment = _push(edges, gap[k], over[k])
+                y[k], left[k] = np.where(left[k], free[k], y[k]) - edges.outward * moved, False
+                # Noise spreads the pushing over the whole step. Without it, the state arrives and then rests.
+                arrival = np.where(volatility[k] > 0, 0.0, when[chosen])
+                weight = self._mean_discount(t[k] + arrival, dt[k] - arrival)
+                if not noise.increments and self.model.payoffs.discount:  # Whole moves come at even intervals.
+                    pace, size = (dt[k] - arrival) / over[k], np.abs(edges.position - edges.target)[gap[k]]
+                    weight = self._mean_discount(t[k] + arrival, moved * pace) / self._mean_discount(0.0, size * pace)
+                paid[k] += payment * weight
+                reached[k], span[k] = y[k], dt[k]
+                if self.accrues:
+                    span[k] = arrival
+                    resting = np.where(volatility[k] > 0, x[k], edge[chosen])
+                    paid[k] += self._accrued(t[k] + arrival, resting, y[k], dt[k] - arrival)
+            if not pushes.all():
+                k, g, before, after, when = (a[~pushes] for a in (i, g, before, after, when))
+                if noise.increments:
+                    when = _passage_time(noise.rng, before, after, dt[k], volatility[k], when)
+                y[k], reached[k], span[k] = edges.target[g], edges.position[g], when
+                left[k], stopped[k], beyond[k] = False, True, free[k] - edges.position[g]
+                paid[k] += edges.payment[g] * np.exp(-self.model.payoffs.discount * (t[k] + when))
+        if self.accrues:
+            paid += self._accrued(t, x, reached if noise.increments else self._guess(x, reached, drift, span), span)
+        i = np.flatnonzero(stopped)
+        rest = dt[i] - span[i]
+        onward = self.noise(noise.rng, rest, 1)
+        if onward.increments:  # The same Brownian path goes on, which keeps twins together.
+            own = beyond[i] - np.broadcast_to(drift, x.shape)[i] * rest
+            np.divide(own, volatility[i], out=onward.increments[0], where=volatility[i] > 0)
+        y = np.clip(y, within[0].take(gap), within[1].take(gap), out=y, where=~stopped)
+        return y, left, paid, i, rest, onward
+
+    def _mean_discount(self, t: Coefficient, dt: Array) -> Coefficient:
+        if not (discount := self.model.payoffs.discount):
+            return 1.0
+        z = np.maximum(discount * dt, 1e-300)
+        return np.exp(-discount * t) * np.expm1(-z) / -z
+
+
+def _farthest(
+    outward: float, x: Array, y: Array, dt: Array, noise: Noise, excursions: list[Array], volatility: Array
+) -> Array:
+    """The maximum of `outward` times the Brownian bridge from `x` to `y`."""
+    if not noise.increments:
+        return outward * y
+    points, spread = [x, y], 2 * volatility**2 * dt / len(excursions)
+    if len(excursions) == 2:
+        points.insert(1, (x + y + volatility * (noise.increments[0] - noise.increments[1])) / 2)
+    parts = zip(points[:-1], points[1:], excursions, strict=True)
+    peaks = [(outward * (a + b) + np.sqrt((b - a) ** 2 + spread * excursion)) / 2 for a, b, excursion in parts]
+    return peaks[0] if len(peaks) == 1 else np.maximum(*peaks)
+
+
+def _push(edges: Edges, gap: Array, over: Array) -> tuple[Array, Array]:
+    """The amount that keeps a path from going `over` an edge, in whole moves if they have a size, and its payment."""
+    size, price = np.abs(edges.position - edges.target)[gap], edges.price[gap]
+    if np.isnan(price).any():
+        raise UnsolvableError("the policy makes countless payments, each with a fixed cost; move a positive amount")
+    if size.any():
+        over = np.where(size > 0, np.ceil(over / np.where(size > 0, size, 1.0)) * size, over)
+    return over, price * over
+
+
+def _passage_time(
+    rng: np.random.Generator, before: Array, after: Array, dt: Array, volatility: Array, straight: Array
+) -> Array:
+    """When a Brownian bridge first touches a level, given that it does: the odds of that time are inverse Gaussian."""
+    i, when = np.flatnonzero((volatility**2 * dt > 0) & (before > 0)), straight.copy()
+    mean = before[i] / np.maximum(after[i], 1e-6 * before[i])
+    odds = rng.wald(mean, np.maximum(before[i] ** 2 / (volatility[i] ** 2 * dt[i]), 1e-9 * mean)).clip(0)
+    when[i] = dt[i] * odds / (1 + odds)
+    return when
