@@ -53,7 +53,7 @@ def plot_solution(solution: "Solution", states: ArrayLike | None = None, spread:
         _draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
         panel.set_ylabel(name, parse_math=False)
         panel.set_title(model.controls[name].kind, loc="left", fontsize="small", color="dimgray")
-        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{model.controls[name].kind} acts")
+        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{model.controls[name].kind} region")
         _draw_region(panel, x, regions.get(name, []), f"C{place + 2}", None)
     _finish(axes, "surplus" if model.process.kind else "state")
     return figure

@@ -4,12 +4,14 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from finetti.control import Policy
+from finetti.control import Adaptive, Policy, Threshold
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.plots import TOLERANCE, Spread, plot_solution, plot_spread
+from finetti.regions import regions
 from finetti.results import Solution, plain
 from finetti.solvers.long_run.stationary import stationary_law
 
@@ -84,10 +86,22 @@ class LongRunSolution(Solution):
     def plot(self, states: ArrayLike | None = None) -> "Figure":
         """The stationary density, where it is known, and each control's action against the surplus."""
         try:
-            spread = _spread(self._model)
+            spread = _spread(with_thresholds(self._model))
         except UnsolvableError:
             spread = None
         return plot_solution(self, states, spread)
+
+
+def with_thresholds(model: Model) -> Model:
+    """Each adaptive rate that turned out to be all or nothing, as the threshold that it is."""
+    found = {}
+    for name, region in regions(model).items():
+        if name in model.outflows and isinstance(model.policy[name], Adaptive) and len(region) == 1:
+            level = region[0][0]
+            rates = model.policy[name](0.0, level + model.scale * np.geomspace(0.05, 1e4, 200))
+            if np.allclose(rates, rates[-1], rtol=1e-9, atol=0):
+                found[name] = Threshold(level=level, value=float(rates[-1]))
+    return model.with_policy(found)
 
 
 def _spread(model: Model) -> Spread:

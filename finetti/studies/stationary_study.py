@@ -13,7 +13,7 @@ from finetti.solvers.closed_form.base import NotApplicableError
 from finetti.solvers.long_run.stationary import stationary_law
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.solving import solve
-from finetti.studies.stationary_report import LawPoint, Quantile, StationaryReport
+from finetti.studies.stationary_report import LawPoint, Quantile, StationaryReport, with_thresholds
 
 TOLERANCE = 1e-8
 PROBABILITIES = (0.01, 0.05, 0.25, 0.5, 0.75, 0.95, 0.99)
@@ -66,7 +66,7 @@ def _under_best_policy(problem: Problem) -> Model:
     if not model.open_controls:
         return model
     try:
-        return solve(problem)._model
+        return with_thresholds(solve(problem)._model)
     except UnsolvableError as refusal:
         if "stationary" in str(refusal):
             raise

@@ -89,9 +89,18 @@ def worth_comparing(model: Model) -> dict[str, dict[str, Policy]]:
     if not model.controls:
         return {"none": {}}
     rows = {name: policy_of(model, name) for name, (*_, is_shown) in _KINDS.items() if is_shown(model)}
-    if (own := dict(model.policy)) not in rows.values():
-        kinds = dict.fromkeys(policy.kind for policy in own.values() if not isinstance(policy, Adaptive))
+    own = {name: _plainest(model, name) for name in model.controls}
+    if own not in rows.values():
+        kinds = dict.fromkeys(policy.kind for policy in model.policy.values() if not isinstance(policy, Adaptive))
         name = " and ".join(kinds) or "adaptive"
         idle = {"none": rows.pop("none")} if "none" in rows else {}
         rows |= {f"given {name}" if name in rows else name: own} | idle
     return rows
+
+
+def _plainest(model: Model, name: str) -> Policy:
+    """A rate acts only from the floor up, so a threshold that is no higher changes nothing."""
+    policy = model.policy[name]
+    if name in model.outflows and isinstance(policy, Threshold) and policy.level is not None:
+        return Constant(value=policy.value) if policy.level <= model.floor else policy
+    return policy
