@@ -20,6 +20,8 @@ class Range:
     """The action that leaves the process alone, if there is one. It may lie outside the bounds."""
     scale: float = 1.0
     """A typical size, from which the search of an unbounded range starts."""
+    linear: bool = False
+    """Whether every effect is in proportion to the action, so that an adaptive policy needs only the two bounds."""
 
     @property
     def resting(self) -> float:

@@ -39,7 +39,7 @@ class InvestmentRate(_Transfer):
         if self.max is None and not income > 0:
             raise InputError("is missing; this process has no premium rate to stand in for it", "max")
         check_bounds(self.min, upper := income if self.max is None else self.max)
-        return Range(self.min, upper, idle=0.0)
+        return Range(self.min, upper, idle=0.0, linear=True)
 
     def outflow(self, x: Array, action: Array, floor: float) -> Array:
         return np.where(x >= floor, action, 0.0)
@@ -71,7 +71,7 @@ class Dividends(_Transfer):
         return math.isfinite(self.max_rate)
 
     def ranges(self, motion: Motion, scale: float) -> Range:
-        return Range(0.0, self.max_rate, idle=0.0, scale=scale)
+        return Range(0.0, self.max_rate, idle=0.0, scale=scale, linear=self.pays_at_a_rate)
 
     def outflow(self, x: Array, action: Array, floor: float) -> Array:
         return np.where(x >= floor, action, 0.0)

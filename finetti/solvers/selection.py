@@ -9,7 +9,11 @@ from finetti.results import Solution
 from finetti.solvers.base import Solver
 from finetti.solvers.closed_form import CLOSED_FORMS
 from finetti.solvers.constant import best_constants
+from finetti.solvers.gradient import LongRunGradient
 from finetti.solvers.hjb import HJB
+from finetti.solvers.long_run.checks import check_long_run
+from finetti.solvers.long_run.optimum import LongRunOptimum
+from finetti.solvers.long_run.value import LongRunValue, with_breakdown
 from finetti.solvers.ruin.horizon import HorizonRuin
 from finetti.solvers.ruin.ultimate import UltimateRuin
 from finetti.solvers.ruin.wiener_hopf import RenewalRuin, ThinnedRuin
@@ -21,6 +25,9 @@ SOLVERS: tuple[Solver, ...] = (
     RenewalRuin(),
     HorizonRuin(),
     UltimateRuin(),
+    LongRunValue(),
+    LongRunOptimum(),
+    LongRunGradient(),
     HJB(),
     SimulationSolver(),
 )
@@ -36,10 +43,12 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         candidates = [each for each in SOLVERS if solver in (None, each.name)]
     else:
         raise InputError(f"there is no solver {solver!r}; {suggestion(solver, names)}", "solver")
+    if model.payoffs.average:
+        check_long_run(model)
     refusals = {}
     for candidate in candidates:
         if (reason := candidate.refusal(model)) is None:
-            return candidate.solve(model, states, tolerance)
+            return with_breakdown(candidate.solve(model, states, tolerance))
         refusals[candidate.name] = reason  # Of those that share a name, the last is the most general.
     if model.uncontrolled.waiting is not None and model.open_controls != model.parametric_controls:
         raise UnsolvableError(

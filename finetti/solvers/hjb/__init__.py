@@ -8,10 +8,12 @@ from functools import partial
 import numpy as np
 
 from finetti.arrays import Array, floats
-from finetti.control import Constant
+from finetti.control import Adaptive, Constant
+from finetti.control.policies import BandRule
 from finetti.model import Model
 from finetti.results import NEGLIGIBLE, Point, Solution
 from finetti.solvers.base import Solver, formula_curve, solution
+from finetti.solvers.hjb.bands import band_policy
 from finetti.solvers.hjb.escape import can_escape, can_rest
 from finetti.solvers.hjb.frontier import Frame, Frontier, frame_of
 from finetti.solvers.hjb.horizon import Evolving, History, final_values
@@ -30,8 +32,8 @@ class HJB(Solver):
         payoffs = model.payoffs
         if model.uncontrolled.waiting is not None:
             return "it needs Poisson arrivals, under which the time since the last claim does not matter"
-        if payoffs.average or any(name in model.open_controls or model.bands(name) for name in model.interventions):
-            return "it takes neither averages nor lumps"
+        if math.isfinite(payoffs.horizon) and payoffs.outflow_value and model.open_controls != model.steered_controls:
+            return "it chooses amounts that move at once only without a horizon; give their policy"
         if model.parametric_controls:
             return f"it does not choose the parameters of {model.parametric_controls[0]!r}; give them"
         if math.isfinite(payoffs.horizon):
@@ -47,6 +49,9 @@ class HJB(Solver):
 
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
         tolerance = tolerance or _default_tolerance(model)
+        if model.payoffs.outflow_value is None:  # Money moved out then earns nothing.
+            unused = set(model.open_controls) - set(model.steered_controls)
+            model = model.with_policy({name: Adaptive(rule=BandRule(())) for name in unused})
         if model.payoffs.horizon == 0:
             return _foregone(model, states, tolerance, partial(final_values, model))
         if math.isinf(model.payoffs.horizon) and model.payoffs.is_exit_probability and not can_escape(model):
@@ -72,8 +77,12 @@ class _Curve:
     """The answer on the meshes made for some states. For others that these do not serve, it makes new ones."""
 
     def __init__(self, model: Model, frame: Frame, states: Array, tolerance: float) -> None:
-        states = np.unique(np.clip(states, model.lower, model.upper))
         self._model, self._frame = model, frame
+        if model.can_rescue:
+            model = replace(model, lower=-math.inf)
+        if model.payoffs.average:  # It is the same from everywhere.
+            states = floats([model.floor if model.lower < model.floor else model.start])
+        states = np.unique(np.clip(states, model.lower, model.upper))
         self._goal = Goal(states[states < frame.top], tolerance, not model.payoffs.is_exit_probability, model.scale)
         if not len(self._goal.states):  # Every state is safe, so a rough policy for the others will do.
             self._goal = replace(
@@ -86,11 +95,15 @@ class _Curve:
             self.refined = refine(Steady(model, self._goal))
         else:
             self.refined = refine(Evolving(model, self._goal, frame))
-        self.solved = model.with_policy(tabulated_policy(model, self.refined, states) if model.open_controls else {})
+        policy = tabulated_policy(model, self.refined, states) if model.steered_controls else {}
+        if isinstance(finest := self.refined.levels[-1], Discrete):
+            policy |= band_policy(model, finest)
+        self.solved = self._model.with_policy(policy)
 
     def __call__(self, x: Array, tolerance: float) -> Point:
-        cost, error = np.where(x < self._frame.top, self.refined.estimate(x), 0.0)
-        tried = np.isin(x, self._goal.states) & (tolerance >= self._goal.tolerance)
+        asked = np.full_like(x, self._goal.states[0]) if self._model.payoffs.average else x
+        cost, error = np.where(x < self._frame.top, self.refined.estimate(asked), 0.0)
+        tried = np.isin(asked, self._goal.states) & (tolerance >= self._goal.tolerance)
         if np.any((error > tolerance * np.abs(cost) + NEGLIGIBLE) & ~tried):
             return _Curve(self._model, self._frame, x, tolerance)(x, tolerance)
         value = 0.0 - cost if self._model.payoffs.maximize else cost

@@ -1,5 +1,7 @@
 """Whether the state can get away from the floor for good. No finite mesh can tell."""
 
+import math
+
 import numpy as np
 
 from finetti.arrays import Array, floats
@@ -33,6 +35,8 @@ def is_riskless(motion: Motion) -> Array:
 @np.errstate(all="ignore")
 def can_escape(model: Model) -> bool:
     """Lamperti's criterion far out: some action's expected drift outweighs its variance over the distance."""
+    if any(math.isinf(band.high) for name in model.interventions for band in model.bands(name)):
+        return False
     x, _, motion = sample_motions(model, 0.0, floats([max(model.start, model.lower) + 1e12 * model.scale]))
     gain = motion.net_drift - 1e-14 * np.abs(motion.drift)
     return bool(np.any(2 * (x - model.lower) * gain > motion.variance))

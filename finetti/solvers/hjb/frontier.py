@@ -53,7 +53,8 @@ def frame_of(model: Model) -> Frame:
     """A frontier if one action is the best riskless one all along its path, and otherwise nodes that stand still."""
     payoffs = model.payoffs
     sought = payoffs.is_exit_probability and not payoffs.maximize and payoffs.deficit is None
-    if not (sought and model.open_controls and math.isfinite(payoffs.horizon + model.lower)):
+    sought &= not any(model.bands(name) for name in model.interventions)
+    if not (sought and model.steered_controls and math.isfinite(payoffs.horizon + model.lower)):
         return Frame()
 
     def riskless_drifts(t: float, height: float) -> tuple[Array, Array]:

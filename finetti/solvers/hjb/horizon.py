@@ -14,6 +14,7 @@ from finetti.solvers.hjb.frontier import Frame, Frontier
 from finetti.solvers.hjb.iteration import Goal, check_finite, inherited
 from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import Mesh, first_mesh
+from finetti.solvers.hjb.moves import Mover, Moves
 from finetti.solvers.hjb.profile import Profile, cautious_mean
 from finetti.solvers.hjb.scheme import Rows, Scheme, Step, carried, first_actions, landmarks
 from finetti.solvers.hjb.search import Search
@@ -35,6 +36,7 @@ class History:
     values: Array
     rows: Sequence[Rows]
     """One for each step, so none for the horizon itself."""
+    moves: Sequence[Moves]
     unsettled: Array
     work: float
     frame: Frame
@@ -92,7 +94,9 @@ class Evolving:
         def choose(k: int, scheme: Scheme, values: Array, attempt: int) -> Array:
             nonlocal chosen, states
             chosen, states = carried(model, chosen, states, scheme.nodes), scheme.nodes
-            search = Search(partial(scheme.hamiltonian, Profile(states, values)), model.open_ranges, chosen)
+            search = Search(
+                partial(scheme.hamiltonian, Profile(states, values)), model.open_ranges, chosen, self.goal.tolerance
+            )
             # Unless claims can ruin, a better action seldom appears far from all known ones.
             due = cliffs or guess is None or k % max(count // 8, 1) == 0
             wide = k == 1 or (attempt == 0 and due)
@@ -106,12 +110,14 @@ class Evolving:
         steps = self._steps(
             Profile(nodes, known), level, remaining, values, (lambda *_: chosen) if held else choose, held
         )
-        for row, system, error in steps:
+        moves = []
+        for row, move, system, error in steps:
+            moves.append(move)
             rows.append(replace(row, jumps=None))
             sizes, rounding = sizes + system.size, rounding + error
         work = sizes + count * len(nodes) * (_ROW_WORK + _SEARCH_WORK * len(chosen))
         work *= 8 if model.claims is not None and not held else 1
-        return History(nodes, remaining, np.stack(values), rows, rounding, work, self.frame)
+        return History(nodes, remaining, np.stack(values), rows, moves, rounding, work, self.frame)
 
     def _final(self, nodes: Array) -> Array:
         return final_values(self.model, nodes) * (-1 if self.model.payoffs.maximize else 1)
@@ -124,12 +130,14 @@ class Evolving:
         values: list[Array],
         choose: Callable[[int, Scheme, Array, int], Array],
         held: bool,
-    ) -> Iterator[tuple[Rows, System, Array]]:
+    ) -> Iterator[tuple[Rows, Moves, System, Array]]:
         """Append each step's costs to `values`, and yield its equations and their rounding error.
 
         Actions are chosen for a forecast of the costs. Its error is of second order, and counts only by its square.
         """
         scheme, everywhere = Scheme(self.model, guess, level), np.arange(len(guess.nodes))
+        mover = Mover(self.model, guess.nodes)
+        moves = mover.first()
         for k in range(1, len(remaining)):
             t, length = remaining[-1] - remaining[k], remaining[k] - remaining[k - 1]
             if isinstance(self.frame, Frontier):
@@ -145,16 +153,15 @@ class Evolving:
                 forecast = np.where(pace < 0, last * (last / np.maximum(last - pace * length, 1e-300)), forecast)
             for attempt in range(6):
                 rows = now.rows(everywhere, choose(k, now, forecast, attempt))
-                system = now.system(rows)
-                found, rounding = system.solve(corrections=1)
-                check_finite(found)
+                moves, system, solved = mover.settle(now.equations(rows), moves, corrections=1)
+                check_finite(found := solved.answer)
                 if not self.goal.signed:
                     found = np.clip(found, 0.0, 1.0)
                 if held or self._foreseen(last, forecast, found):
                     break
                 forecast = found
             values.append(found)
-            yield rows, system, rounding
+            yield rows, moves, system, solved.rounding
 
     def _foreseen(self, last: Array, forecast: Array, found: Array) -> bool:
         """Whether the forecast was close, beside the step's change."""
@@ -162,7 +169,9 @@ class Evolving:
         miss, change = (np.max(np.abs(found - other) / size) for other in (forecast, last))
         return bool(miss <= (0.1 if self.goal.signed else 0.02) * change + self.goal.tolerance)
 
-    def _replay(self, solved: History, nodes: Array, values: list[Array]) -> Iterator[tuple[Rows, System, Array]]:
+    def _replay(
+        self, solved: History, nodes: Array, values: list[Array]
+    ) -> Iterator[tuple[Rows, Moves, System, Array]]:
         """The steps of the same policy on other nodes."""
         model = self.model
 
@@ -182,15 +191,18 @@ class Evolving:
     def blame(self, coarse: History, fine: History, importance: Array) -> tuple[Array, float]:
         """The coarse nodes with the fine steps part the error in space from that in time."""
         nodes, values = coarse.nodes, list[Array]()
-        systems = [system for _, system, _ in self._replay(fine, nodes, values)]
+        systems = [system for _, _, system, _ in self._replay(fine, nodes, values)]
         better = [Profile(fine.nodes, step)(nodes) for step in fine.values]
         blame, weight = np.zeros_like(nodes), importance
         for k in range(len(systems), 0, -1):
             rate, on_last, on_earlier = _step_weights(fine.remaining, k)
             last, earlier = (better[j] - values[j] for j in (k - 1, max(k - 2, 0)))
             influence = systems[k - 1].influence(weight)
-            blame += influence * np.abs(systems[k - 1].residual(better[k]) + on_last * last + on_earlier * earlier)
-            weight = rate * influence
+            equations = systems[k - 1].equations
+            waits = equations.decay > 0
+            residual = equations.residual(better[k]) + waits * (on_last * last + on_earlier * earlier)
+            blame += influence * np.abs(residual)
+            weight = rate * influence * waits
         return blame, float(importance @ np.abs(values[-1] - coarse.values[-1]))
 
     def can_refine(self, solved: History) -> bool:

@@ -5,11 +5,13 @@ from functools import partial
 
 import numpy as np
 
-from finetti.arrays import Array
+from finetti.arrays import Array, floats
 from finetti.errors import InfiniteValueError
 from finetti.model import Model
+from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import Mesh, first_mesh
-from finetti.solvers.hjb.profile import Profile
+from finetti.solvers.hjb.moves import WAIT, Mover, Moves, Polish, polish
+from finetti.solvers.hjb.profile import Profile, cautious_mean
 from finetti.solvers.hjb.scheme import Rows, Scheme, carried, first_actions, landmarks
 from finetti.solvers.hjb.search import Search
 
@@ -45,8 +47,14 @@ class Discrete:
     """The solution on one mesh."""
 
     profile: Profile
+    """The answer."""
+    relative: Profile
+    """The values from which actions are chosen. They differ from the answer most under a long-run average."""
+    average: float
     chosen: Array
     rows: Rows
+    moves: Moves
+    polish: Polish
     unsettled: Array
     """At each node, the error that refinement does not show: from iteration, rounding and switching."""
     switching: Array
@@ -72,13 +80,19 @@ class Steady:
     def solve(self, mesh: Mesh, level: int, guess: Discrete | None) -> Discrete:
         return iterate(self.model, mesh.nodes(level), self.goal, guess, level)
 
+    def _system(self, solved: Discrete, kept: Array) -> System:
+        nodes = solved.nodes[kept]
+        scheme, mover = Scheme(self.model, Profile(nodes, solved.relative.values[kept]), 0), Mover(self.model, nodes)
+        equations = scheme.equations(scheme.rows(np.arange(len(nodes)), solved.chosen[:, kept]))
+        return System(mover.imposed(equations, mover.first(solved.nodes, solved.moves)))
+
     def cut_off(self, solved: Discrete, kept: Array) -> Array:
-        scheme = Scheme(self.model, Profile(solved.nodes[kept], solved.profile.values[kept]), level=0)
-        return scheme.system(scheme.rows(np.arange(len(scheme.nodes)), solved.chosen[:, kept])).solve()[0]
+        return self._system(solved, kept).solve().answer + solved.polish.gain[kept]
 
     def blame(self, coarse: Discrete, fine: Discrete, importance: Array) -> tuple[Array, float]:
-        system = Scheme(self.model, coarse.profile, level=0).system(coarse.rows)
-        residuals = np.abs(system.residual(fine.profile(coarse.nodes))) + _ROUGH * coarse.switching
+        system = self._system(coarse, np.arange(len(coarse.nodes)))
+        residuals = np.abs(system.equations.residual(fine.relative(coarse.nodes), fine.average))
+        residuals += _ROUGH * coarse.switching
         residuals[[0, -1]] *= _ROUGH
         return system.influence(importance) * residuals, 0.0
 
@@ -88,35 +102,42 @@ class Steady:
 
 def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, level: int) -> Discrete:
     """Solve on `nodes`, starting from the solution on another mesh. The search of actions widens with `level`."""
+    mover = Mover(model, nodes)
     if guess is None:
         scheme = Scheme(model, Profile(nodes, np.zeros_like(nodes)), level)
-        chosen = first_actions(model, len(nodes))
+        chosen, moves = first_actions(model, len(nodes)), mover.first()
     else:
-        scheme = Scheme(model, Profile(nodes, guess.profile(np.clip(nodes, *guess.nodes[[0, -1]]))), level)
-        chosen = inherited(model, guess.nodes, guess.chosen, nodes)
+        scheme = Scheme(model, Profile(nodes, guess.relative(np.clip(nodes, *guess.nodes[[0, -1]]))), level)
+        chosen, moves = inherited(model, guess.nodes, guess.chosen, nodes), mover.first(guess.nodes, guess.moves)
 
     everywhere, previous, changes = np.arange(len(nodes)), None, [np.inf]
-    for _ in range(_MOST_ITERATIONS):
+    for remaining in range(_MOST_ITERATIONS, -1, -1):
         rows = scheme.rows(everywhere, chosen)
-        system = scheme.system(rows)
-        values, unsettled = system.solve()
-        check_finite(values)
-        profile = Profile(nodes, values)
+        equations = scheme.equations(rows)
+        moves, system, found = mover.settle(equations, moves)
+        check_finite(values := found.relative)
+        profile, unsettled = Profile(nodes, found.answer), found.rounding
+        relative = profile if found.answer is values else Profile(nodes, values)
         if not model.open_ranges:
             break
         if previous is not None:
-            unsettled += np.abs(values - previous.values)
             changes.append(np.max(np.abs(profile(goal.states) - previous(goal.states)) / goal.sizes(profile)))
+            # Once the changes fall fast, the next is a small share of this one.
+            share = min(max(10 * changes[-1] / changes[-2], 0.03), 1.0) if 0 < changes[-2] < np.inf else 1.0
+            unsettled = unsettled + share * np.abs(profile.values - previous.values)
             stalled = len(changes) > 8 and changes[-1] < 1e-3 and changes[-1] > 0.5 * max(changes[-5:-1])
-            if changes[-1] < (0.02 if level > 1 else 1.0) * goal.tolerance or stalled:
+            if share * changes[-1] < (0.05 if level > 1 else 1.0) * goal.tolerance or stalled or not remaining:
                 break
-        search = Search(partial(scheme.hamiltonian, profile), model.open_ranges, chosen)
+        search = Search(partial(scheme.hamiltonian, relative), model.open_ranges, chosen, goal.tolerance)
         better = search.improve(landmarks(model, nodes), breadth=12 + 2 * min(level, 6) if changes[-1] > 1e-3 else 0)
         # A probability that underflows says nothing about the actions.
         chosen = np.where((values == 0) & (not goal.signed) | (values != 0) & (np.abs(values) < 1e-280), chosen, better)
         previous = profile
-    switching = _switching(scheme, profile, chosen)
-    return Discrete(profile, chosen, rows, unsettled + system.effect(switching), switching, system.size)
+    switching = _switching(scheme, relative, chosen) * (moves.mover == WAIT)
+    polished = polish(mover, equations, moves, found.answer)
+    unsettled = unsettled + system.effect(switching) + 0.02 * np.abs(polished.gain)
+    profile = Profile(nodes, found.answer + polished.gain)
+    return Discrete(profile, relative, found.average, chosen, rows, moves, polished, unsettled, switching, system.size)
 
 
 def _switching(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
@@ -148,8 +169,17 @@ def check_finite(values: Array) -> None:
 
 
 def inherited(model: Model, old: Array, chosen: Array, nodes: Array) -> Array:
-    """Each node takes the actions of the nearest old one. An end follows its own rules, so it passes on nothing."""
+    """Each node continues the actions of the nearest old one. An end follows its own rules, so it passes on nothing."""
     inner = old[1:-1]
     nearest = 1 + np.searchsorted((inner[1:] + inner[:-1]) / 2, nodes)
     nearest[nodes == old[0]], nearest[nodes == old[-1]] = 0, len(old) - 1
-    return carried(model, chosen[:, nearest], old[nearest], nodes)
+    with np.errstate(invalid="ignore"):
+        chords = np.diff(chosen[:, 1:-1]) / np.diff(inner)
+    padded = np.zeros((len(chosen), len(old) + 1))
+    padded[:, 2:-2] = np.where(np.isfinite(chords), chords, 0.0)
+    padded[:, [1, -2]] = padded[:, [3, -4]]
+    slopes = cautious_mean(padded[:, nearest], padded[:, nearest + 1])
+    taken = carried(model, chosen[:, nearest], old[nearest], nodes)
+    lower, upper = (floats([getattr(part, end) for part in model.open_ranges])[:, None] for end in ("lower", "upper"))
+    continued = taken + slopes * (np.clip(nodes, old[0], old[-1]) - old[nearest])
+    return np.where((taken == chosen[:, nearest]) & (continued > lower) & (continued < upper), continued, taken)

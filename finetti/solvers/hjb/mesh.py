@@ -77,7 +77,7 @@ class Mesh:
         """A mesh between the ends whose cells are no wider than `widths` at `states`, and change width gradually."""
         lowest, highest = self.ends[0].position, self.ends[1].position
         cuts = [end for end in self.ends if end.is_cut]
-        fixed = np.concatenate([[end.inner for end in cuts], self.breaks, self.pins])
+        fixed = np.concatenate([self.breaks, [end.inner for end in cuts], self.pins])
         fixed = _distinct(lowest, highest, fixed, 1e-6 * min(self.scale, highest - lowest))
         samples = np.unique(np.concatenate([fixed, states, *(end.at(np.arange(0, end.depth, 0.5)) for end in cuts)]))
         samples = samples[(samples >= lowest) & (samples <= highest)]
@@ -95,12 +95,13 @@ class Mesh:
         within = np.expm1(growth[i] * (wanted - counts[i]) / np.diff(counts)[i]) / np.expm1(growth[i])
         return replace(self, base=np.unique(np.append(fixed, samples[i] + within * np.diff(samples)[i])))
 
-    def shrunk(self, factors: Array | float) -> "Mesh":
-        """A mesh with each cell narrowed by its factor."""
+    def shrunk(self, factors: Array | float, tips: Array | float = 1.0) -> "Mesh":
+        """A mesh with each cell narrowed by its factor, and at the very ends by `tips` if that is more."""
         widths, middles = np.diff(self.base) * factors, (self.base[1:] + self.base[:-1]) / 2
         # The outer cells are narrowed at the very end, because that is where boundary layers are.
         states = np.concatenate([self.base[:1], middles, self.base[-1:]])
-        widths = np.concatenate([widths[:1], widths, widths[-1:]])
+        outer = np.minimum(widths[[0, -1]], np.where(np.less(tips, 1), np.diff(self.base)[[0, -1]] * tips, math.inf))
+        widths = np.concatenate([outer[:1], widths, outer[1:]])
         return self.graded(states, np.maximum(widths, np.maximum(1e-10 * np.abs(states), 1e-40 * self.scale)))
 
 
@@ -116,22 +117,34 @@ def _distinct(lowest: float, highest: float, states: Array, gap: float) -> Array
 def first_mesh(model: Model, states: Array) -> Mesh:
     """A coarse mesh, finest near the ends of the domain and the wanted states."""
     edges = [edge for edge in (model.lower, model.upper) if math.isfinite(edge) and _is_regular(model, edge)]
-    unit = max(2 * model.scale, float(np.ptp(np.append(states, edges))) / 4)
+    marks = _marks(model)
+    covered = np.append(states, marks[(marks > model.lower) & (marks < model.upper)])
+    unit = max(2 * model.scale, float(np.ptp(np.append(covered, edges))) / 4)
+    # A cut that lies where the state moves at once seems harmless, even if waiting would pay further out.
+    depth = 3.9 if model.open_controls != model.steered_controls else 2.0
     ends = []
-    for limit, origin in ((model.lower, states.min()), (model.upper, states.max())):
+    for limit, origin in ((model.lower, covered.min()), (model.upper, covered.max())):
         if limit in edges:
             ends.append(End(limit, limit, unit))
         else:
-            ends.append(End(origin if origin != limit else model.start, limit, unit, depth=2.0))
-    breaks = np.union1d(_kinks(model), _breaks(model))
+            ends.append(End(origin if origin != limit else model.start, limit, unit, depth))
+    found = np.union1d(_kinks(model), _breaks(model))
+    breaks = np.union1d(marks, [state for state in found if not np.any(np.abs(state - marks) < 1e-5 * model.scale)])
     mesh = Mesh(floats([]), (ends[0], ends[1]), states[:0] if len(states) > 12 else states, breaks, model.scale)
     span = ends[1].position - ends[0].position
-    centres = np.append(edges, np.linspace(states.min(), states.max(), 5))
+    centres = np.append(edges, np.linspace(covered.min(), covered.max(), 5))
     widths = np.full_like(centres, min(model.scale / 2, span / 12))
     if edges:
         widths[len(edges) :] = min(max(model.scale / 2, unit / 3), span / 12)
         widths[: len(edges)] = np.minimum(widths[0], _layers(model, floats(edges)) / 4)
     return mesh.graded(centres, widths)
+
+
+def _marks(model: Model) -> Array:
+    """The floor, and the edges and targets of the moves that are given."""
+    bands = [band for name in model.interventions for band in model.bands(name)]
+    states = floats([model.floor, *(state for band in bands for state in (band.low, band.high, band.target))])
+    return np.unique(np.where(np.abs(states) < 1e-300, 0.0, states)[np.isfinite(states)])
 
 
 def _coefficients(model: Model, x: Array) -> Array:
@@ -155,12 +168,12 @@ def _is_regular(model: Model, edge: float) -> bool:
 
 def _kinks(model: Model) -> Array:
     """States from which a likely loss lands exactly on the floor: the slope of the value jumps there."""
-    if model.claims is None or math.isinf(model.lower):
+    if model.claims is None or math.isinf(model.floor):
         return floats([])
     x = floats([model.start])
     motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
     losses = np.append(np.minimum(motion.share * model.claims.heavy_atoms[0], motion.cap), motion.cap)
-    states = model.lower + losses[np.isfinite(losses)] - motion.lump_premium
+    states = model.floor + losses[np.isfinite(losses)] - motion.lump_premium
     return np.append(states, states - model.payoffs.deficit) if model.payoffs.deficit else states
 
 

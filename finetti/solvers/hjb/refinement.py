@@ -59,6 +59,7 @@ class Refined(Generic[S]):
 
     levels: tuple[S, ...]
     truncation: Profile
+    mesh: Mesh
 
     def cut_effect(self, x: Array) -> Array:
         return np.interp(x, self.truncation.nodes, self.truncation.values)
@@ -102,7 +103,7 @@ def refine(equation: Equation[S]) -> Refined[S]:
     levels = [coarse, fine]
     while True:
         levels.append(finest := equation.solve(mesh, len(levels), levels[-1]))
-        refined, allowed = Refined(tuple(levels), truncation), goal.tolerance * goal.sizes(finest.profile)
+        refined, allowed = Refined(tuple(levels), truncation, mesh), goal.tolerance * goal.sizes(finest.profile)
         error, cut = refined.estimate(goal.states)[1], refined.cut_effect(goal.states)
         excess = np.max(error / np.maximum(allowed, 1.5 * cut))
         progress.report("Refining the mesh", 1 / (1 + np.log10(max(excess, 1.0))))
@@ -144,23 +145,31 @@ def _check_settles(goal: Goal, profile: Profile, effect: Array) -> None:
 
 def _adapt(equation: Equation[S], mesh: Mesh, guess: S) -> tuple[Mesh, S, S]:
     """Narrow the cells that cause most of the error at the goal, until none stands out."""
-    tolerance = equation.goal.tolerance
+    tolerance, fresh = equation.goal.tolerance, len(guess.profile.nodes) == len(mesh.nodes(0))
     for remaining in range(14, -1, -1):
         progress.report("Placing the mesh", 1 - remaining / 14)
-        coarse = equation.solve(mesh, 0, guess)
+        coarse, fresh = guess if fresh else equation.solve(mesh, 0, guess), False
         guess = equation.solve(mesh, 1, coarse)
         blame, from_steps = _blame(equation, mesh, coarse, guess)
         # A cell's share of the error goes with its width cubed; this is the share if a fair number had equal ones.
         fair = max((np.cbrt(blame).sum() / (12 * -np.log10(tolerance) + 1)) ** 3, 0.3 * tolerance)
-        placed = blame.max() < 4 * fair or len(mesh.base) > 300
+        tips = _tips(mesh, coarse.profile, guess.profile, blame / tolerance)
+        placed = (blame.max() < 6 * fair and tips.min() > 0.02) or len(mesh.base) > 300
         hurried = from_steps > 3 * max(np.minimum(blame, fair).sum(), 10 * tolerance) and mesh.steps < 32
         if (placed and not hurried) or not remaining:
             break
         if hurried:
             mesh = replace(mesh, steps=2 * mesh.steps)
         if not placed:
-            mesh = mesh.shrunk(np.clip(np.cbrt(fair / np.maximum(blame, 1e-300)), 0.05, 1.05))
+            mesh = mesh.shrunk(np.clip(np.cbrt(fair / np.maximum(blame, 1e-300)), 0.05, 1.05), tips)
     return mesh, coarse, guess
+
+
+def _tips(mesh: Mesh, coarse: Profile, fine: Profile, excess: Array) -> Array:
+    """How much to narrow the mesh at each end. Where the slope has no bound, the error is of first order at best."""
+    true_ends = np.array([not end.is_cut for end in mesh.ends])
+    singular = true_ends & (np.abs(fine.slopes[[0, -1]]) > 1.5 * np.abs(coarse.slopes[[0, -1]]))
+    return np.where(singular, np.clip(0.5 / np.maximum(excess[[0, -1]], 1e-300), 1e-6, 1.0), 1.0)
 
 
 def _blame(equation: Equation[S], mesh: Mesh, coarse: S, fine: S) -> tuple[Array, float]:

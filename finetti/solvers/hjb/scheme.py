@@ -18,7 +18,7 @@ from finetti.errors import InputError
 from finetti.model import Model, interior
 from finetti.processes import Motion
 from finetti.solvers.hjb.jumps import Jumps, JumpTerm
-from finetti.solvers.hjb.linear import System
+from finetti.solvers.hjb.linear import Equations
 from finetti.solvers.hjb.profile import Profile
 
 _CHUNK = 40_000
@@ -84,8 +84,14 @@ class Scheme:
         self._below, self._above = np.append(0.0, guess.gaps), np.append(guess.gaps, 0.0)
         self._inward = np.zeros_like(self.nodes)
         self._inward[[0, -1]] = 1, -1
-        self.cut = (self._inward != 0) & (self.nodes != model.lower) & (self.nodes != model.upper)
-        self._ends = np.flatnonzero(self.cut)
+        self._probes = self.nodes + self._inward * np.maximum(
+            5e-10 * (self._below + self._above), 1e-13 * np.abs(self.nodes)
+        )
+        # Nothing absorbs under a long-run average. Below the floor there are nodes only so that moves can rescue.
+        ruined, true_end = self.nodes < model.payoffs.floor, (self.nodes == model.lower) | (self.nodes == model.upper)
+        cut = (self._inward != 0) & ~true_end & ~ruined
+        self._cuts, self._fixed = np.flatnonzero(cut), (cut | ruined) & (not model.payoffs.average)
+        self._can_absorb = true_end.any() and not model.payoffs.average
         self._step: Step | None = None
         self._held = self._frozen_values()
         self._jump_term = None if model.claims is None else JumpTerm(model, guess, level)
@@ -102,14 +108,20 @@ class Scheme:
         return self._step.t if self._step else 0.0
 
     def _frozen_values(self) -> Array:
-        """The values at the cuts if the state stood still: wrong, but of the right growth, and hard to exploit."""
-        model, step, held = self.model, self._step, np.zeros_like(self.nodes)
-        rate = model.payoffs.discount + (step.rate if step else 0.0)
-        if rate and model.has_running:
-            x = self.nodes[self._ends]
-            actions = model.actions(self.t, x, first_actions(model, len(x)))
-            held[self._ends] = self.sign * model.running(self.t, x, actions) / rate
-        return held + step.history / rate if step else held
+        """The values of nodes that hold one.
+
+        At a cut it is the value if the state stood still: wrong, but of the right growth, and hard to exploit.
+        """
+        model, step, cuts = self.model, self._step, self._cuts
+        held = np.full_like(self.nodes, self.sign * model.payoffs.on_exit * (model.payoffs.deficit is None))
+        held[cuts] = step.history[cuts] if step else 0.0
+        if rate := model.payoffs.discount + (step.rate if step else 0.0):
+            if model.has_running:
+                x = self.nodes[cuts]
+                actions = model.actions(self.t, x, first_actions(model, len(x)))
+                held[cuts] += self.sign * model.running(self.t, x, actions)
+            held[cuts] /= rate
+        return held
 
     def _motion(self, x: Array, actions: Actions) -> Motion:
         """The motion as the nodes see it."""
@@ -123,8 +135,7 @@ class Scheme:
         model, discount, t, step = self.model, self.model.payoffs.discount, self.t, self._step
         x, below, above, inward = self.nodes[index], self._below[index], self._above[index], self._inward[index]
         span = (below + above) / 2
-        inset = np.maximum(1e-9 * span, 1e-13 * np.abs(x))
-        probe = x + inward * inset
+        probe = self._probes[index]
         near = self._motion(probe, model.actions(t, probe, chosen))
 
         half_step = np.where(near.drift > 0, above, -below) / 2
@@ -151,33 +162,34 @@ class Scheme:
         ahead = (ahead + extra - discount * np.maximum(shift, 0)) * (inward >= 0)
         behind = (behind - extra - discount * np.minimum(shift, 0)) * (inward <= 0)
 
-        # An end absorbs if there is noise at it, if the drift leads out, or by Feller's test on the noise beside it.
-        margin = 1e-3 * discount * span + 1e4 * np.abs(near.drift - drift)
-        leaves = (motion.variance > 0) | (drift * inward < 0) | (near.variance / (2 * inset) > drift * inward + margin)
-        absorbed = (inward != 0) & leaves
-        free = ~(absorbed | self.cut[index])
+        free = ~self._fixed[index]
+        if self._can_absorb:
+            # An end absorbs if there is noise at it, if the drift leads out, or by Feller's test on the noise beside it.
+            margin = 1e-3 * discount * span + 1e4 * np.abs(near.drift - drift)
+            pushed = drift * inward
+            leaves = (motion.variance > 0) | (pushed < 0) | (near.variance / (2 * np.abs(probe - x)) > pushed + margin)
+            free &= (inward == 0) | ~leaves
         jumps = None
         if self._jump_term is not None:
             window = span + (above - below) * shift / np.maximum(np.abs(2 * half_step), 1e-300)
             jumps = self._jump_term.jumps(motion, position, free, window)
 
         source, decay = self.sign * model.running(t, position, actions), discount
+        if penalty := model.payoffs.drop_penalty:
+            level = model.payoffs.soft_floor
+            drops = np.where((x >= level) & (x - below < level - below / 2), -behind / below, 0.0)
+            if jumps:
+                drops += (x >= level) * jumps.rate * jumps.losses.chance_beyond(jumps.lifted - level, window)
+            source = source + penalty * drops
         if step:
             source, decay = source + step.history[index] - shift * step.lag[index], decay + step.rate
         # Any positive rate states V = target; this one keeps the row comparable with its rivals.
-        rate = np.abs(drift) / span + spread / span + decay + motion.claim_rate
-        rate = np.where(self.cut[index] | ~(rate > 0), 1.0, rate)
-        on_end = self.sign * model.payoffs.on_exit * (model.payoffs.deficit is None)
-        return Rows(
-            position,
-            chosen,
-            ahead=np.where(free, ahead, 0.0),
-            behind=np.where(free, behind, 0.0),
-            decay=np.where(free, decay, rate),
-            source=np.where(free, source, rate * np.where(self.cut[index], self._held[index], on_end)),
-            jumps=jumps,
-            absorbed=~free,
-        )
+        stops, ones = np.flatnonzero(~free), np.ones_like(x)
+        decay, source = decay * ones, source * ones
+        rate = ((np.abs(drift) + spread) / span + decay + motion.claim_rate)[stops]
+        decay[stops] = rate = np.where(self._fixed[index[stops]] | ~(rate > 0), 1.0, rate)
+        ahead[stops], behind[stops], source[stops] = 0.0, 0.0, rate * self._held[index[stops]]
+        return Rows(position, chosen, ahead, behind, decay, source, jumps, absorbed=~free)
 
     def hamiltonian(self, profile: Profile, index: Array, chosen: Array) -> tuple[Array, Array]:
         """Each row's residual under the chosen actions, and the sum of the sizes of its terms."""
@@ -197,7 +209,7 @@ class Scheme:
             residual, size = sum(terms[1:], terms[0]), sum(map(np.abs, terms[1:]), np.abs(terms[0]))
         return np.where(np.isnan(residual), math.inf, residual), size
 
-    def system(self, rows: Rows) -> System:
+    def equations(self, rows: Rows) -> Equations:
         """The linear equations of the policy that gave `rows`, one for every node."""
         self._check_finite(rows)
         weights, above, leak, source = np.zeros((len(self.nodes), 2)), 0, np.zeros_like(self.nodes), rows.source
@@ -208,7 +220,8 @@ class Scheme:
         # Where jumps outweigh the drift within one cell, look only their way, as upwinding would.
         moved = np.minimum(ahead, 0.0) - (np.maximum(behind, 0.0) if above else 0.0)
         weights[:, above], weights[:, above + 1] = ahead - moved, behind + moved
-        return System(self.nodes, weights, above, rows.decay, leak, source)
+        clock = np.ones_like(source) if self.model.payoffs.average else None
+        return Equations(self._above[:-1], weights, above, rows.decay, leak, source, clock)
 
     def _check_finite(self, rows: Rows) -> None:
         rate = rows.jumps.rate if rows.jumps else floats(0.0)

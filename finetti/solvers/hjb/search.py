@@ -12,8 +12,8 @@ from finetti.control import Range
 Cost = Callable[[Array, Array], tuple[Array, Array]]
 """From nodes (n) and actions (k × n) to each cost and the size of the terms that it sums."""
 
-_GAIN = 1e-11
-"""Gains below this share of the terms are not pursued."""
+_GAIN = 1e-5
+"""Gains below this share of the terms, times the tolerance, are not pursued."""
 
 
 def spread(part: Range, levels: Array) -> Array:
@@ -38,7 +38,9 @@ def joint_scan(ranges: Sequence[Range], count: int) -> Array:
     """Combinations (k × m): every corner for a few actions, and a low-discrepancy sample."""
     steps = np.exp(np.arange(1, len(ranges) + 1) / (len(ranges) + 1)) * math.sqrt(2)
     levels = 0.05 + 0.9 * (np.outer(steps, np.arange(1, count + 1)) % 1)
-    sample = np.stack([spread(part, row) for part, row in zip(ranges, levels, strict=True)])
+    sample = np.stack(
+        [spread(part, np.rint(row) if part.linear else row) for part, row in zip(ranges, levels, strict=True)]
+    )
     ends = [{part.resting, *(end for end in (part.lower, part.upper) if math.isfinite(end))} for part in ranges]
     corners = list(itertools.islice(itertools.product(*map(sorted, ends)), 27))
     return np.column_stack([sample, *corners, [part.resting for part in ranges]])
@@ -47,11 +49,12 @@ def joint_scan(ranges: Sequence[Range], count: int) -> Array:
 class Search:
     """Holds the best actions so far. Every step tries candidates and keeps only what is better."""
 
-    def __init__(self, cost: Cost, ranges: Sequence[Range], chosen: Array) -> None:
+    def __init__(self, cost: Cost, ranges: Sequence[Range], chosen: Array, tolerance: float) -> None:
         self._cost, self._ranges, self.chosen = cost, ranges, chosen.copy()
         self._all = np.arange(chosen.shape[1])
         self._least, size = cost(self._all, chosen)
-        self._slack = _GAIN * np.where(np.isfinite(size), size, 0.0)
+        size = np.where(np.isfinite(size), size, 0.0)
+        self._slack, self._rounding = _GAIN * tolerance * size + 1e-13 * size, 1e-14 * size
         self._lower = np.array([part.lower for part in ranges])[:, None, None]
         self._upper = np.array([part.upper for part in ranges])[:, None, None]
 
@@ -79,7 +82,7 @@ class Search:
     def _try(self, nodes: Array, candidates: Array) -> Array:
         costs = self._costs(nodes, candidates)
         each, best = np.arange(len(nodes)), costs.argmin(axis=1)
-        better = costs[each, best] < self._least[nodes] - 1e-3 * self._slack[nodes]
+        better = costs[each, best] < self._least[nodes] - self._rounding[nodes]
         self.chosen[:, nodes[better]] = candidates[:, each, best][:, better]
         self._least[nodes[better]] = costs[each, best][better]
         return costs
@@ -93,14 +96,18 @@ class Search:
         """A length against which a change of action k is small or large."""
         part, now = self._ranges[k], self.chosen[k]
         if math.isfinite(part.upper - part.lower):
-            return np.clip(np.minimum(now - part.lower, part.upper - now), 1e-3 * (part.upper - part.lower), None)
+            distance, width = np.minimum(now - part.lower, part.upper - now), part.upper - part.lower
+            return np.where(distance > 1e-12 * width, distance, 1e-3 * width)
         origin = part.lower if math.isfinite(part.lower) else part.upper if math.isfinite(part.upper) else 0.0
         return np.where(np.isfinite(now) & (now != origin), np.abs(now - origin), 1e-3 * part.scale)
 
     def _line_search(self, k: int, landmarks: list[Array], breadth: int) -> None:
         """Scan action k, then close in on the best point by parabolas, halving the bracket to be safe at kinks."""
         part, now, before = self._ranges[k], self.chosen[k].copy(), self._least.copy()
-        steps = [-0.01, 0.01, -0.9, 9.0, -9.0, 0.9] if breadth else [-0.01, 0.01]
+        if part.linear:
+            self._try_one(k, self._all, np.broadcast_to([part.lower, part.upper], (len(now), 2)))
+            return
+        steps = [-0.01, 0.01, -0.9, 0.9, -9.0, 9.0][: 6 if breadth else 4]
         columns = [now[:, None] + self._size(k)[:, None] * steps, self._neighbours()[k], *landmarks]
         everywhere = scan(part, breadth) if breadth else np.array([part.resting])
         values = np.column_stack([*columns, np.broadcast_to(everywhere, (len(now), len(everywhere)))])
@@ -109,16 +116,17 @@ class Search:
         # Of equally good actions, doing nothing is the one to report.
         resting = costs[:, values.shape[1] - len(everywhere) + np.searchsorted(everywhere, part.resting)]
         if part.idle is not None:
-            idle = resting <= self._least + 1e-3 * self._slack
+            idle = resting <= self._least + self._rounding
             self.chosen[k, idle], self._least[idle] = part.resting, resting[idle]
         nodes, values, costs = self._all, np.column_stack([now, values]), np.column_stack([before, costs])
 
-        for _ in range(24):
+        for attempt in range(24):
             best, least = self.chosen[k, nodes], self._least[nodes]
             sides, side_costs = _bracket(best, least, values, costs)
             vertex, gain = _parabola(best, least, sides, side_costs)
             active = gain > self._slack[nodes]
-            if not active.any():
+            # A few stragglers can wait for the next search.
+            if np.count_nonzero(active) <= (0 if attempt < 2 else min(len(self._all) // 20, 8)):
                 return
             nodes, best, sides = nodes[active], best[active], sides[active]
             trials = np.column_stack([vertex[active], (sides + best[:, None]) / 2])

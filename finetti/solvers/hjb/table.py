@@ -11,6 +11,7 @@ from finetti.model import Model
 from finetti.solvers.hjb.frontier import Frame, Frontier
 from finetti.solvers.hjb.horizon import History
 from finetti.solvers.hjb.iteration import Discrete
+from finetti.solvers.hjb.moves import WAIT
 from finetti.solvers.hjb.profile import cautious_mean
 from finetti.solvers.hjb.refinement import Refined
 
@@ -83,11 +84,17 @@ def tabulated_policy(model: Model, refined: Refined[Discrete] | Refined[History]
     nodes, frame = finest.profile.nodes, finest.frame if isinstance(finest, History) else Frame()
     times, all_rows = finest.by_time() if isinstance(finest, History) else (np.zeros(1), [finest.rows])
     wanted = (nodes >= states.min()) & (nodes <= states.max())
-    spoilt = (refined.cut_effect(nodes) > 1e-2 * np.abs(finest.profile.values)) & ~wanted & (len(times) == 1)
+    spoilt = refined.cut_effect(nodes) > 1e-2 * np.abs(finest.profile.values)
+    if model.payoffs.average or len(times) > 1:  # The effect on the answer then says little about the actions.
+        bottom, top = refined.mesh.ends
+        spoilt = (nodes < bottom.inner) & bottom.is_cut | (nodes > top.inner) & top.is_cut
+    spoilt &= ~wanted
     first = int(np.max(np.flatnonzero(spoilt & (nodes < states.min())), initial=-1)) + 1
     last = int(np.min(np.flatnonzero(spoilt & (nodes > states.max())), initial=len(nodes)))
     kept = np.arange(max(min(first, last - 3), 0), min(max(last, first + 3), len(nodes)))
     kept = kept[~all_rows[0].absorbed[kept]]
+    if isinstance(finest, Discrete) and np.count_nonzero(waits := finest.moves.mover[kept] == WAIT) > 2:
+        kept = kept[waits]
     positions = np.stack([rows.position[kept] for rows in all_rows])
     framed = frame.framed(times[:, None], positions)
     # Each row governs the stretch around its node, moved along with the row.
