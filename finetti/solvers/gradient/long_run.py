@@ -43,9 +43,12 @@ class LongRunGradient(Solver):
         cost = search.cost(min(aim, 1e-5))
         found = minimise(cost, search.box, search.candidates(), aim)
         best = valued(found.point, states)
-        # A copy that is out by some amount may misplace the optimum by as much; if that matters, the exact cost decides.
+        # A copy that is out may misplace the optimum by as much. If that matters, the exact cost decides.
         gain = found.gain_left + abs(best.value - found.value)
         if gain > max(aim * abs(best.value) / 4, 2 * best.error):
-            found = corrected(found, cost, lambda point: valued(point).value, search.box)
-            best, gain = valued(found.point, states), found.gain_left
+            better = corrected(found, cost, lambda point: valued(point).value, search.box)
+            if (better.point != found.point).any():
+                found, best, gain = better, valued(better.point, states), better.gain_left
+            else:  # At a corner, differences promise a gain that no step delivers.
+                gain = min(2 * gain, better.gain_left)
         return chosen(best, f"{self.name} (L-BFGS-B)", gain, aim, family.bound_remarks(search.choice(found.point)))

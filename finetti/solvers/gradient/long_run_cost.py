@@ -1,8 +1,8 @@
 """The long-run cost in jax.numpy, less a constant.
 
-The surplus never jumps up, so in the long run it is a peak less an independent deepest fall, and the cost is a barrier's
-cost averaged over the peak. The peak is uniform under a trigger, and the threshold plus an exponential under a rate.
-With both, level crossing gives its density through the scale function of the slowed surplus (Kyprianou and Loeffen 2010).
+The surplus never jumps up, so in the long run it is a peak less an independent deepest fall, and the cost is a
+barrier's cost averaged over the peak. The peak is uniform under a trigger, and the threshold plus an exponential under
+a rate. With both, level crossing gives its density through the scale function of the slowed surplus.
 """
 
 from typing import Any, NamedTuple
@@ -82,7 +82,7 @@ def joint_cost(
 
     lows = jnp.append(jnp.maximum(level - step * depths[1:], 0.0), level - amount_kept)
     costs = _average(terms, lows, jnp.append(jnp.full(len(depths) - 1, step), amount_kept))
-    weights = jnp.append(jnp.diff(nearer), 1.0)
+    weights = jnp.append(jnp.diff(nearer) * (level > threshold), 1.0)
     return (weights @ costs + terms.fixed / jnp.where(amount > 0, amount, 1.0)) / weights.sum()
 
 

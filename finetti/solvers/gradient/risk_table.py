@@ -16,8 +16,8 @@ from finetti.solvers.ruin.tail import Tail
 
 _DEGREE = 7
 _NODES = (1 - np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)) / 2
-_CELLS = 24
-"""In each stretch, over which the height grows sixfold."""
+_CELLS = 20
+"""In each stretch, over which the height grows fourfold."""
 _MOST_KINKS = 3000
 
 
@@ -32,12 +32,16 @@ class RiskTable(NamedTuple):
 
 
 def kinks(book: Book) -> Array:
-    """The retained losses with a probability of their own. The rate of drops falls by a step at each."""
+    """The rate of drops has a step at each loss with a probability of its own, and a corner at sums of such losses."""
     if book.claims is None or not book.has_losses:
         return np.empty(0)
     sizes, masses = book.claims.atoms
     losses = np.append(book.share * sizes[np.argsort(masses, kind="stable")[-_MOST_KINKS:]], book.cap)
-    return np.unique(losses[(losses > 0) & (losses <= book.cap) & np.isfinite(losses)])
+    found = losses = np.unique(losses[(losses > 0) & (losses <= book.cap) & np.isfinite(losses)])
+    for _ in range(3):
+        if len(found) * len(losses) <= _MOST_KINKS:
+            found = np.union1d(found, np.add.outer(found, losses))
+    return found
 
 
 def risk_table(family: Family, least: float, most: float, tolerance: float) -> RiskTable:
@@ -55,7 +59,7 @@ def risk_table(family: Family, least: float, most: float, tolerance: float) -> R
         values.append(ruin(x.ravel()).reshape(x.shape) if family.has_penalty else 0 * x)
         if edges[-1] >= most or values[-1][-1, -1] < 1e-17:
             break
-        edges = np.geomspace(edges[-1], 6 * edges[-1], _CELLS + 1)
+        edges = np.geomspace(edges[-1], 4 * edges[-1], _CELLS + 1)
     edges = np.concatenate([*lefts, edges[-1] * floats([1, 2])])
     heights, widths = np.vstack(values), np.diff(edges)[:, None]
     shape = np.linalg.solve(polynomial.polyvander(_NODES, _DEGREE), (heights - heights[:, :1]).T).T
@@ -64,11 +68,12 @@ def risk_table(family: Family, least: float, most: float, tolerance: float) -> R
     shortfall, drops = family.costs.shortfall_cost, family.costs.drop_penalty * family.book.drift
     area = polynomial.polyint(shape, axis=1) * widths
     area[1:, 0] = np.cumsum(area.sum(axis=1))[:-1]
+    # Summed from the cells' own changes, so that errors in the heights leave no steps between them.
+    change = np.pad(shape, ((0, 0), (0, 1)))
+    change[:, 0] = np.append(0.0, np.cumsum(shape[:-1, 1:].sum(axis=1)))
     # Drops balance the climbs through the floor, whose rate is the speed times the density there.
     slope = np.pad(polynomial.polyder(shape, axis=1), ((0, 0), (0, 1))) / widths
-    return RiskTable(
-        edges, shortfall * area - drops * np.pad(shape, ((0, 0), (0, 1))), shortfall * shape - drops * slope
-    )
+    return RiskTable(edges, shortfall * area - drops * change, shortfall * shape - drops * slope)
 
 
 def _ruin(book: Book, tolerance: float) -> Callable[[Array], Array]:
