@@ -100,8 +100,8 @@ def best_in_family(model: Model, states: Array, tolerance: float | None, solve: 
     def cost(levels: Array) -> float:
         return landscape.cost(np.clip(levels, 0, 1), aim / 2)
 
-    precision = 0.01 * math.sqrt(aim)
-    levels = min((_descend(cost, valley, precision) for valley in (levels, *rivals)), key=cost)
+    precision = _precision(aim)
+    levels = min((_descend(cost, valley, aim) for valley in _contenders(landscape, [levels, *rivals])), key=cost)
     _check_attained(landscape, levels)
     best = solve(landscape.model_at(levels), states, aim / 2)
     aslant = min(_gain_aslant(cost, levels, 10 * precision), aim / 4 * abs(best.value))
@@ -138,9 +138,28 @@ def _other_valleys(costs: Array) -> list[int]:
     return [i for i in minima if costs[min(i, best) : max(i, best) + 1].max() > costs[i] + _ROUGH * abs(costs[i])]
 
 
-def _descend(cost: Callable[[Array], float], levels: Array, precision: float) -> Array:
+def _contenders(landscape: _Landscape, valleys: list[Array]) -> list[Array]:
+    """The valleys whose floors are too near the lowest for rough values to tell them apart."""
+    if len(valleys) == 1:
+        return valleys
+
+    def cost(levels: Array) -> float:
+        return landscape.cost(np.clip(levels, 0, 1), _ROUGH)
+
+    floors = [_descend(cost, valley, _ROUGH) for valley in valleys]
+    lowest = min(map(cost, floors))
+    return [levels for levels in floors if cost(levels) <= lowest + 2 * _ROUGH * abs(lowest)]
+
+
+def _precision(aim: float) -> float:
+    """How well to find the levels: near a minimum, the cost changes by the square of that."""
+    return 0.01 * math.sqrt(aim)
+
+
+def _descend(cost: Callable[[Array], float], levels: Array, aim: float) -> Array:
     from scipy import optimize
 
+    precision = _precision(aim)
     if len(levels) > 1:
         # Scaled to the first cost, since the method's own thresholds are absolute.
         size = abs(cost(levels)) or 1.0
@@ -164,7 +183,7 @@ def _descend(cost: Callable[[Array], float], levels: Array, precision: float) ->
         return min(cost(floats([level])), 1e300)
 
     # Walk downhill until both neighbours are worse; at an end of the range, look ever closer to it instead.
-    best, step = float(levels[0]), _SCAN[1]
+    best, step, rise = float(levels[0]), _SCAN[1], 0.0
     while step > precision:
         sides = [side for side in (best - step, best + step) if 0 <= side <= 1]
         lowest = min(sides, key=along)
@@ -176,6 +195,10 @@ def _descend(cost: Callable[[Array], float], levels: Array, precision: float) ->
                 found = optimize.minimize_scalar(lambda z: along(z - 1), bracket=bracket, options={"xtol": precision})
             return floats([found.x - 1])
         else:
+            # A slight rise that shrinks as a line or a parabola from the end would leaves no room for a dip.
+            wider, rise = rise, along(lowest) - along(best)
+            if 3 * rise < wider < 20 * rise and rise <= 10 * aim * abs(along(best)):
+                break
             step /= 4
     return floats([best])
 
@@ -192,7 +215,7 @@ def _check_attained(landscape: _Landscape, levels: Array) -> None:
 def _gain_left(cost: Callable[[Array], float], levels: Array, step: float) -> float:
     """What a parabola through the neighbours along each number says could still be gained."""
     gain, here = 0.0, cost(levels)
-    for k, move in enumerate(step * np.eye(len(levels))):
+    for k, move in enumerate(np.diag(np.where(levels == 0, max(step, _SCAN[1] / 16), step))):
         down, up = cost(levels - move), cost(levels + move)
         if step <= levels[k] <= 1 - step and 0 < (bend := up + down - 2 * here) < math.inf:
             gain += min((up - down) ** 2 / (8 * bend), abs(up - down))
