@@ -35,7 +35,7 @@ def stationary(problem: Problem, *, at: ArrayLike | None = None, tolerance: floa
         statistics, cycle = law.statistics, law.cycle
     except NotApplicableError as reason:
         raise UnsolvableError(
-            f"the stationary law cannot be found by level crossing: {reason}. Simulate gives its mean and variance"
+            f"the stationary law cannot be found by level crossing: {reason}. A simulation gives its mean and variance"
         ) from None
     quantiles = tuple(map(Quantile, PROBABILITIES, levels.tolist(), level_errors.tolist()))
     met = all(
