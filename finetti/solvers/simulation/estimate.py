@@ -83,7 +83,8 @@ def _certain_value(walker: Walker) -> float | None:
 
 def _stepping_bias(cutoff: Cutoff, paths: int, seed: int, done: float) -> float:
     """Measured on pairs of paths with the same noise and claims, one of which takes half steps."""
-    pairs, gaps = max(paths // 8, min(paths // 2, 8192), 1024), Tally()
+    small_run = paths // (4 if cutoff.walker.coefficients.timed else 2)
+    pairs, gaps = max(paths // 8, min(small_run, 8192), 1024), Tally()
     for rng, count in blocks(seed, Stream.TWINS, pairs):
         whole, halved = cutoff.values(cutoff.walker.walk(rng, count, cutoff.limits, twins=True))
         gaps.add(whole - halved)

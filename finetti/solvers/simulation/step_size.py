@@ -77,7 +77,9 @@ class StepSizes:
         step = self._steps.take(cell).min(axis=0)
         if self._easing:
             growth = np.minimum(np.exp(self._easing * t), _MOST_EASING)
-            step = np.minimum(step * growth, self._ceilings.take(cell).min(axis=0))
+            ceiling = self._ceilings.take(cell).min(axis=0)
+            # From a start on an edge, noise pays out fastest at first.
+            step = np.minimum(np.minimum(step * growth, ceiling), t + ceiling / 8)
         return step, rate
 
 

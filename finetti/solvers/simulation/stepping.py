@@ -183,7 +183,7 @@ class Stepper:
         return np.exp(-discount * t) * dt * (first * whole + (last - first) * rising)
 
     def claim(self, t: Array, x: Array, sizes: Array, real: Array | bool) -> tuple[Array, Array, Array, Coefficient]:
-        """The states after the `real` claims of these gross sizes, who fell out, who is paid for that, and the costs."""
+        """The states after the `real` claims of these gross sizes, who fell out, who is paid for it, and costs."""
         share, cap, lump = self.read(t, x, *JUMP)
         y, lower = x + real * (lump - np.minimum(share * sizes, cap)), self.model.lower
         floor = self.model.payoffs.soft_floor
