@@ -101,7 +101,8 @@ def best_in_family(model: Model, states: Array, tolerance: float | None, solve: 
         return landscape.cost(np.clip(levels, 0, 1), aim / 2)
 
     precision = _precision(aim)
-    levels = min((_descend(cost, valley, aim) for valley in _contenders(landscape, [levels, *rivals])), key=cost)
+    valleys, step = (_contenders(landscape, [levels, *rivals]), _SCAN[1] / 16) if rivals else ([levels], _SCAN[1])
+    levels = min((_descend(cost, valley, aim, step) for valley in valleys), key=cost)
     _check_attained(landscape, levels)
     best = solve(landscape.model_at(levels), states, aim / 2)
     aslant = min(_gain_aslant(cost, levels, 10 * precision), aim / 4 * abs(best.value))
@@ -140,13 +141,11 @@ def _other_valleys(costs: Array) -> list[int]:
 
 def _contenders(landscape: _Landscape, valleys: list[Array]) -> list[Array]:
     """The valleys whose floors are too near the lowest for rough values to tell them apart."""
-    if len(valleys) == 1:
-        return valleys
 
     def cost(levels: Array) -> float:
         return landscape.cost(np.clip(levels, 0, 1), _ROUGH)
 
-    floors = [_descend(cost, valley, _ROUGH) for valley in valleys]
+    floors = [_descend(cost, valley, _ROUGH, _SCAN[1]) for valley in valleys]
     lowest = min(map(cost, floors))
     return [levels for levels in floors if cost(levels) <= lowest + 2 * _ROUGH * abs(lowest)]
 
@@ -156,7 +155,7 @@ def _precision(aim: float) -> float:
     return 0.01 * math.sqrt(aim)
 
 
-def _descend(cost: Callable[[Array], float], levels: Array, aim: float) -> Array:
+def _descend(cost: Callable[[Array], float], levels: Array, aim: float, step: float) -> Array:
     from scipy import optimize
 
     precision = _precision(aim)
@@ -183,7 +182,7 @@ def _descend(cost: Callable[[Array], float], levels: Array, aim: float) -> Array
         return min(cost(floats([level])), 1e300)
 
     # Walk downhill until both neighbours are worse; at an end of the range, look ever closer to it instead.
-    best, step, rise = float(levels[0]), _SCAN[1], 0.0
+    best, rise = float(levels[0]), 0.0
     while step > precision:
         sides = [side for side in (best - step, best + step) if 0 <= side <= 1]
         lowest = min(sides, key=along)
