@@ -91,7 +91,11 @@ class Steady:
 
     def blame(self, coarse: Discrete, fine: Discrete, importance: Array) -> tuple[Array, float]:
         system = self._system(coarse, np.arange(len(coarse.nodes)))
-        residuals = np.abs(system.equations.residual(fine.relative(coarse.nodes), fine.average))
+        better = Profile(coarse.nodes, fine.relative(coarse.nodes))
+        residuals = np.abs(system.equations.residual(better.values, fine.average))
+        if self.model.claims is not None:  # A row that moves has no residual, but claims see the kink beside it.
+            bends = np.abs(np.diff(better.slopes)) * (better.gaps[1:] + better.gaps[:-1]) / 2
+            residuals[1:-1] += bends * (coarse.moves.mover[1:-1] != WAIT) * (better.gaps[1:] > 1e-3 * better.gaps[:-1])
         residuals += _ROUGH * coarse.switching
         residuals[[0, -1]] *= _ROUGH
         return system.influence(importance) * residuals, 0.0

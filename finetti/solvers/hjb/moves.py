@@ -133,12 +133,10 @@ class Mover:
         least = np.where(self._free, -4e-15 * np.abs(values), -np.inf)
         options = [(WAIT, each, np.where(moves.mover == WAIT, np.inf, waiting))]
         for k in self.open:
-            target = self._best_targets(k, values)
-            allowed = self.allows(k, each, target) & ((moves.mover != k) | (moves.target != target))
-            target = np.clip(target, 0, each[-1])
-            options.append(
-                (k, target, np.where(allowed, values[target] - values + self._costs(k, each, target), np.inf))
-            )
+            terms, goal = self.terms[k], self._best_targets(k, values)
+            target = goal if terms.fixed_cost else each + terms.direction
+            allowed = self.allows(k, each, goal) & ((moves.mover != k) | (moves.target != target))
+            options.append((k, target, np.where(allowed, values[goal] - values + self._costs(k, each, goal), np.inf)))
         for mover, target, residual in options:
             better = residual < least
             moves, least = moves.changed(better, mover, target[better]), np.where(better, residual, least)
@@ -146,8 +144,6 @@ class Mover:
 
     def _best_targets(self, k: int, values: Array) -> Array:
         terms, order = self.terms[k], -self.terms[k].direction
-        if not terms.fixed_cost:
-            return self._each + terms.direction
         worth = np.where(self.nodes >= terms.least, values + terms.direction * terms.unit_cost * self.nodes, np.inf)
         worth, each = worth[::order], self._each
         so_far = np.maximum.accumulate(np.where(worth <= np.minimum.accumulate(worth), each, 0))

@@ -146,6 +146,7 @@ def _check_settles(goal: Goal, profile: Profile, effect: Array) -> None:
 def _adapt(equation: Equation[S], mesh: Mesh, guess: S) -> tuple[Mesh, S, S]:
     """Narrow the cells that cause most of the error at the goal, until none stands out."""
     tolerance, fresh = equation.goal.tolerance, len(guess.profile.nodes) == len(mesh.nodes(0))
+    totals = []
     for remaining in range(14, -1, -1):
         progress.report("Placing the mesh", 1 - remaining / 14)
         coarse, fresh = guess if fresh else equation.solve(mesh, 0, guess), False
@@ -155,6 +156,8 @@ def _adapt(equation: Equation[S], mesh: Mesh, guess: S) -> tuple[Mesh, S, S]:
         fair = max((np.cbrt(blame).sum() / (12 * -np.log10(tolerance) + 1)) ** 3, 0.3 * tolerance)
         tips = _tips(mesh, coarse.profile, guess.profile, blame / tolerance)
         placed = (blame.max() < 6 * fair and tips.min() > 0.02) or len(mesh.base) > 300
+        totals.append(blame.sum())
+        placed |= len(totals) > 3 and totals[-1] > 0.9 * totals[-2]
         hurried = from_steps > 3 * max(np.minimum(blame, fair).sum(), 10 * tolerance) and mesh.steps < 32
         if (placed and not hurried) or not remaining:
             break

@@ -91,6 +91,7 @@ class Scheme:
         ruined, true_end = self.nodes < model.payoffs.floor, (self.nodes == model.lower) | (self.nodes == model.upper)
         cut = (self._inward != 0) & ~true_end & ~ruined
         self._cuts, self._fixed = np.flatnonzero(cut), (cut | ruined) & (not model.payoffs.average)
+        self._may_lean = (self._inward == 0) & (self.nodes != model.payoffs.floor)
         self._can_absorb = true_end.any() and not model.payoffs.average
         self._step: Step | None = None
         self._held = self._frozen_values()
@@ -141,7 +142,7 @@ class Scheme:
         half_step = np.where(near.drift > 0, above, -below) / 2
         # This lean is enough for monotonicity, and it gives the same leading error whatever the noise.
         blur = np.fmin(np.abs(near.variance / (2 * near.drift * half_step)), math.inf)
-        lean = half_step / (blur + np.sqrt(1 + blur**2)) * (inward == 0)
+        lean = half_step / (blur + np.sqrt(1 + blur**2)) * self._may_lean[index]
         # Discounting, a horizon and claims pull the row back; it may move only as far as the drift outweighs them.
         speed, fading = np.abs(near.drift), discount + 4 / model.payoffs.horizon
         room = np.fmin(speed / (fading + near.claim_rate), math.inf)
