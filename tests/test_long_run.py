@@ -87,8 +87,8 @@ def test_the_cost_and_its_gradient_match_the_exact_value_and_its_differences(pro
     ("problem", "scan"),
     [
         (
-            managed(lump=fi.Barrier(), claims=ATOMS),
-            [{"lump": fi.Barrier(level=x)} for x in (0, 1, 3, 3.9, 4, 4.5, 5, 6)],
+            managed(lump=fi.Barrier(), claims=ATOMS, holding_cost=0.5),
+            [{"lump": fi.Barrier(level=x)} for x in (0, 0.7, 3.3, 4, 4.2)],
         ),
         (
             managed(flow=fi.Constant(), claims=ERLANG, volatility=0.5, drop_penalty=0),

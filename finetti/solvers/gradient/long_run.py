@@ -40,12 +40,15 @@ class LongRunGradient(Solver):
         def valued(point: Array, states: Array = floats([model.start])) -> Solution:  # noqa: B008
             return LongRunValue().solve(family.model_at(search.choice(point)), states, aim / 2)
 
-        cost = search.cost(min(aim, 1e-5))
+        cost = search.cost(min(max(aim, 1e-7), 1e-5))
         found = minimise(cost, search.box, search.candidates(), aim)
         best = valued(found.point, states)
         # A copy that is out may misplace the optimum by as much. If that matters, the exact cost decides.
         gain = found.gain_left + abs(best.value - found.value)
-        if gain > max(aim * abs(best.value) / 4, 2 * best.error):
+        corner = search.corner_near(found.point)
+        if corner is not None and (on_corner := valued(corner, states)).value < best.value:
+            best = on_corner
+        elif gain > max(aim * abs(best.value) / 4, 2 * best.error):
             better = corrected(found, cost, lambda point: valued(point).value, search.box)
             if (better.point != found.point).any():
                 found, best, gain = better, valued(better.point, states), better.gain_left

@@ -12,6 +12,8 @@ from finetti.solvers.gradient.risk_table import kinks, risk_table
 from finetti.solvers.long_run.optimum_family import Choice, Family
 from finetti.solvers.ruin.book import Book
 
+_PAST = 1 + 1e-11
+"""Just past a claim size, so that rounding cannot make a drop of it."""
 _SCAN = {1: 96, 2: 14, 3: 6, 4: 4}
 """Trial values of each number, for each count of numbers."""
 
@@ -87,7 +89,7 @@ class Search:
             )
             lines.append(np.linspace(low, high, count) if name == "rate" else heights)
         grid = floats(list(itertools.product(*lines)))
-        steps = kinks(self.family.book) * (1 + 1e-11) if self.family.costs.drop_penalty else np.empty(0)
+        steps = kinks(self.family.book) * _PAST if self.family.costs.drop_penalty else np.empty(0)
         if self.family.flow:
             steps = steps[:: 1 + len(steps) // 100]
         sharp = floats(
@@ -103,6 +105,17 @@ class Search:
             if name in ("threshold", "bottom") or (name == "amount" and "level" in self.held)
         ]
         return np.vstack([grid, *extra])
+
+    def corner_near(self, point: Array) -> Array | None:
+        """A barrier on the kink next to this one, if any. The table of risks rounds such corners off."""
+        numbers, steps = self.held | dict(zip(self.names, point.tolist(), strict=True)), kinks(self.family.book)
+        name, spread = ("bottom", "amount") if self.family.lump else ("threshold", "overshoot")
+        if name not in self.names or numbers[spread] or not steps.size or not self.family.costs.drop_penalty:
+            return None
+        nearest = steps[np.abs(steps - numbers[name]).argmin()]
+        if not 1e-9 * nearest < abs(nearest - numbers[name]) < 5e-3 * nearest:
+            return None
+        return np.where(np.array(self.names) == name, nearest * _PAST, point)
 
     def cost(self, tolerance: float) -> Differentiated:
         """The long-run cost, with a ruin probability of this relative accuracy."""
