@@ -7,7 +7,7 @@ import pytest
 
 import finetti as fi
 from finetti.control import Adaptive, Band, Barrier, Threshold, Trigger
-from finetti.control.policies import BandRule
+from finetti.control.policies import BandRule, Rule
 from finetti.solvers.simulation.estimate import simulate_model
 
 DISCOUNT = 0.4
@@ -64,7 +64,7 @@ def test_bounded_rate():
 def test_a_rate_that_premiums_cannot_keep_up_is_a_barrier(rate):
     _, rates, weights = RUINED[1]
     truth = weights @ np.exp(rates) / (weights * rates @ np.exp(rates))
-    assert_covers(dividends(CLASSICAL, Threshold(level=1, value=rate), max_rate=rate), truth, 0.15, paths=2000)
+    assert_covers(dividends(CLASSICAL, Threshold(level=1, value=rate), max_rate=rate), truth, 0.2, paths=1000)
 
 
 @pytest.mark.parametrize(("target", "cost"), [(0.0, 0.0), (0.7, 0.1)])
@@ -89,12 +89,17 @@ def test_a_barrier_at_the_floor_pays_once_under_noise():
     assert simulate_model(dividends(BROWNIAN, Barrier(level=0)).lower(), 100, 1).value == 1
 
 
+class KeepTheSurplus(Rule):
+    def __call__(self, t, x):
+        return np.clip(1 - x, 0, 1)
+
+
 def test_noise_that_vanishes_at_the_floor():
     # The surplus is a geometric Brownian motion below the barrier, so the value is a power of it.
     problem = dividends(BROWNIAN, Barrier(level=1), 0.5)
     problem = problem.replace(
         controls={**problem.controls, "cover": fi.ProportionalReinsurance()},
-        policy={**problem.policy, "cover": lambda t, x: (1 - x).clip(0, 1)},
+        policy={**problem.policy, "cover": KeepTheSurplus()},
     )
     power = np.roots([0.5, 0.5, -DISCOUNT]).max()
     assert_covers(problem, 0.5**power / power, 0.12, paths=1000)

@@ -20,7 +20,7 @@ _STEPS_A_PATH = 200
 _FEWEST_CHAINS, _MOST_CHAINS = 512, 2048
 _MOST_PASSES = 60_000
 """The steps of one chain after which a state that has not settled is given up."""
-_STEPS_A_LOOK = 4
+_STEPS_A_LOOK, _PASSES_A_TALLY = 8, 64
 
 
 class Chains:
@@ -32,10 +32,11 @@ class Chains:
 
     def run(self, duration: float, looks: int) -> Array:
         """The mean cost, offset from the start, its square, and time below the floor: each by twin and by chain."""
-        walker, model, x = self.walker, self.walker.model, self.x
+        walker, x = self.walker, self.x
         t, gain, live, sums = np.zeros(x.shape[1]), np.zeros(x.shape), np.ones(x.shape, bool), np.zeros((4, *x.shape))
         interval = duration / looks
         look = interval * self.rng.random(t.size)
+        seen: list[tuple[Array, Array]] = []
         while going := np.count_nonzero(t < duration):
             self.passes, self.steps = self.passes + 1, self.steps + int(going)
             t, left, _, _ = walker.advance(self.rng, t, x, gain, live, self.clock, np.minimum(look, duration))
@@ -43,16 +44,27 @@ class Chains:
                 raise UnsolvableError("the simulated state left its domain, so it has no long run; keep it inside")
             i = np.flatnonzero(t >= look)
             look[i] += interval
-            for row, states in enumerate(x[:, i]):
-                if model.has_running and not walker.stepper.accrues:
-                    sums[0, row, i] += walker.coefficients.read(t[i], states, "running")[0]
-                offset = states - model.start
-                sums[1, row, i] += offset
-                sums[2, row, i] += offset * offset
-                sums[3, row, i] += states < model.payoffs.soft_floor
+            seen.append((i, x[:, i]))
+            if len(seen) == _PASSES_A_TALLY:
+                self._tally(seen, sums)
+        self._tally(seen, sums)
         sums /= looks
         sums[0] += gain / duration
         return sums
+
+    def _tally(self, seen: list[tuple[Array, Array]], sums: Array) -> None:
+        """Empty the states that were seen, each with its chain, into the sums."""
+        if not seen:
+            return
+        walker, model = self.walker, self.walker.model
+        chain, states = (np.hstack(parts) for parts in zip(*seen, strict=True))
+        for row, x in enumerate(states):
+            sampled = model.has_running and not walker.stepper.accrues
+            cost = walker.coefficients.read(0 * x, x, "running")[0] + 0 * x if sampled else 0 * x
+            offset = x - model.start
+            for total, values in zip(sums, (cost, offset, offset**2, x < model.payoffs.soft_floor), strict=True):
+                total[row] += np.bincount(chain, values, total.shape[1])
+        seen.clear()
 
 
 def simulate_long_run(model: Model, paths: int, seed: int) -> Simulation:

@@ -58,7 +58,8 @@ class Walker:
         steady = self.sizes.exact and coefficients.constants.keys() >= set(JUMP) and not bands
         self.leaps = steady and payoffs.is_exit_probability and math.isfinite(self.model.lower)
         """Whether many claims can be taken at a time."""
-        self._sinks = bool(self.stepper.drop_penalty) and not bands.lifts(payoffs.soft_floor)
+        may_sink = coefficients.constants.get("drift", -1.0) < 0 and not bands.lifts(payoffs.soft_floor)
+        self._sinks = bool(self.stepper.drop_penalty) and may_sink
 
     def first_waits(self, rng: np.random.Generator, count: int) -> Array:
         return np.zeros(count) if self.waiting is None else self.waiting.sample(rng, count)

@@ -43,9 +43,10 @@ class StepSizes:
         """Whether a step of any length is free of error."""
         self._longest = math.inf
         if self.exact:
-            if stepper.bands and constants["drift"]:  # This only bounds the moves within a step.
-                sizes = [np.abs(e.position - e.target)[~e.pushes] for e in (stepper.bands.top, stepper.bands.bottom)]
-                self._longest = 16 * np.nanmin(np.append(np.concatenate(sizes), math.inf)) / abs(constants["drift"])
+            if stepper.bands and constants["drift"] < 0:  # This only bounds the moves within a step.
+                edges = stepper.bands.bottom
+                sizes = np.abs(edges.position - edges.target)[~edges.pushes]
+                self._longest = 16 * np.nanmin(np.append(sizes, math.inf)) / abs(constants["drift"])
             return
         t = np.linspace(0, horizon, 4097) if coefficients.timed else np.zeros(1)
         history = coefficients.evaluate(t, np.full_like(t, model.start))

@@ -1,11 +1,14 @@
 """Steps between bands, whose edges reflect the state or send it to a target."""
 
+import math
+
 import numpy as np
 
 from finetti.arrays import Array
 from finetti.errors import UnsolvableError
 from finetti.processes.base import Coefficient
-from finetti.solvers.simulation.bands import Edges
+from finetti.solvers.simulation.bands import Bands, Edges
+from finetti.solvers.simulation.coefficients import Coefficients
 from finetti.solvers.simulation.stepping import Noise, Stepper
 
 _MOST_MOVES = 200
@@ -18,7 +21,35 @@ class TransferStepper(Stepper):
     Under constant coefficients that is exact, as long as a step does not span a whole gap.
     """
 
+    def __init__(self, coefficients: Coefficients, bands: Bands) -> None:
+        super().__init__(coefficients, bands)
+        gaps = np.flatnonzero(np.isfinite(bands.top.position))
+        returns = bool((bands.gap(bands.top.target[gaps]) == gaps).all())
+        steady = not (self._noisy or self.accrues) and self._constants.get("drift", 0.0) > 0
+        self._climbs = steady and returns and math.isinf(self.model.upper)
+
+    def _climb(self, t: Array, x: Array, dt: Array) -> tuple[Array, Array, Coefficient]:
+        """A steady rise towards edges that send the state back into the same gap: all moves are counted at once."""
+        top, drift, gap = self.bands.top, self._constants["drift"], self.bands.gap(x)
+        y, paid = x + drift * dt, np.zeros(x.size)
+        over = y - top.position.take(gap)
+        i = np.flatnonzero(over > 0)
+        gap, over = gap[i], over[i]
+        moved, payment = _push(top, gap, over)
+        y[i] = np.minimum(y[i] - moved, top.position[gap])
+        if self.model.payoffs.discount:
+            payment *= self._even_discount(t[i] + dt[i] - over / drift, top, gap, moved, 1 / drift)
+        paid[i] = payment
+        return y, np.zeros(x.size, bool), paid
+
+    def _even_discount(self, first: Array, edges: Edges, gap: Array, moved: Array, pace: Coefficient) -> Coefficient:
+        """The mean discount of moves at even intervals from the `first`, where each unit takes `pace` to come in."""
+        size = np.abs(edges.position - edges.target)[gap]
+        return self._mean_discount(first, moved * pace) / self._mean_discount(0.0, size * pace)
+
     def step(self, t: Array, x: Array, dt: Array, noise: Noise) -> tuple[Array, Array, Coefficient]:
+        if self._climbs:
+            return self._climb(t, x, dt)
         y, left, paid, i, rest, onward = self._to_first_move(t, x, dt, noise)
         for _ in range(_MOST_MOVES):
             if not i.size:
@@ -60,9 +91,8 @@ class TransferStepper(Stepper):
                 # Noise spreads the pushing over the whole step. Without it, the state arrives and then rests.
                 arrival = np.where(volatility[k] > 0, 0.0, when[chosen])
                 weight = self._mean_discount(t[k] + arrival, dt[k] - arrival)
-                if not noise.increments and self.model.payoffs.discount:  # Whole moves come at even intervals.
-                    pace, size = (dt[k] - arrival) / over[k], np.abs(edges.position - edges.target)[gap[k]]
-                    weight = self._mean_discount(t[k] + arrival, moved * pace) / self._mean_discount(0.0, size * pace)
+                if not noise.increments:
+                    weight = self._even_discount(t[k] + arrival, edges, gap[k], moved, (dt[k] - arrival) / over[k])
                 paid[k] += payment * weight
                 reached[k], span[k] = y[k], dt[k]
                 if self.accrues:
