@@ -49,7 +49,9 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
     for candidate in candidates:
         if (reason := candidate.refusal(model)) is None:
             return with_breakdown(candidate.solve(model, states, tolerance))
-        refusals[candidate.name] = reason  # Of those that share a name, the last is the most general.
+        # Of those that share a name, the last that was made for this objective is the most general.
+        if not reason.endswith(" objective"):
+            refusals[candidate.name] = reason
     if model.uncontrolled.waiting is not None and model.open_controls != model.parametric_controls:
         raise UnsolvableError(
             "under renewal arrivals an adaptive policy would also have to follow the time since the last claim; "
@@ -59,5 +61,5 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         return best_constants(model, states, tolerance, partial(solve_model, solver=solver))
     if solver is None:
         raise UnsolvableError("no solver takes this problem. " + " ".join(f"{n}: {r}." for n, r in refusals.items()))
-    name, reason = refusals.popitem()
+    name, reason = refusals.popitem() if refusals else (candidates[0].name, "it does not take this objective")
     raise UnsolvableError(f"the {name} solver does not apply: {reason}. Leave the solver out to have one chosen.")

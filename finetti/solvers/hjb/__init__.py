@@ -41,7 +41,7 @@ class HJB(Solver):
         if model.varies_with("t"):
             return "the problem changes with time, as it does with both interest and a rising floor; give it a horizon"
         if payoffs.is_exit_probability and not can_escape(model):
-            if can_rest(model):
+            if can_rest(model, faintly=any(map(model.bands, model.interventions))):
                 return "the state can neither escape upward nor surely reach the floor; give the objective a horizon"
             if payoffs.deficit is not None:
                 return "it does not give the deficit where ruin is certain; give the objective a horizon"

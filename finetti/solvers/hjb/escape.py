@@ -43,7 +43,9 @@ def can_escape(model: Model) -> bool:
 
 
 @np.errstate(all="ignore")
-def can_rest(model: Model) -> bool:
-    """Whether at some state some action neither risks nor loses anything."""
+def can_rest(model: Model, faintly: bool) -> bool:
+    """Whether at some state some action neither risks nor loses anything; if `faintly`, all but nothing."""
     *_, motion = sample_motions(model, 0.0, np.append(model.lower, model.probe_states()))
-    return bool(np.any(is_riskless(motion) & (motion.drift >= 0)))
+    risk = np.asarray(motion.variance + motion.claim_rate * np.minimum(motion.mean_loss, model.scale) ** 2)
+    safe = is_riskless(motion) | (faintly & (risk < 1e-4 * np.median(risk)))
+    return bool(np.any(safe & (motion.drift >= 0)))
