@@ -134,6 +134,12 @@ def test_long_run_cost_under_noise():
         simulate_model(problem.replace(objective=fi.LongRunCost(drop_penalty=1)).lower(), 100, 1)
 
 
+@pytest.mark.parametrize(("process", "amount", "lag"), [(CLASSICAL, 300, 1), (BROWNIAN, 2, 0.5)])
+def test_a_trigger_spreads_the_surplus_evenly(process, amount, lag):
+    problem = long_run(process, fi.LumpInvestment(fixed_cost=1), Trigger(level=amount, amount=amount), holding_cost=1)
+    assert_covers(problem, amount / 2 - lag + 1 / amount, 0.03, paths=1000)
+
+
 def test_long_run_cost_of_a_rate():
     # The density falls at the rate 1/2 below the level, and at the rate 1 above it, where it starts four times as high.
     costs = {"drop_penalty": 5, "investment_reward": 0.2, "holding_cost": 1}

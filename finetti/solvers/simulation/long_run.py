@@ -69,13 +69,15 @@ class Chains:
 
 def simulate_long_run(model: Model, paths: int, seed: int) -> Simulation:
     """Chains run in ever longer epochs. The last four, which are three quarters of the time, make the estimate."""
-    model = replace(model, start=_first_state(model))
+    lowest, highest = _first_states(model)
+    model = replace(model, start=lowest)
     coefficients = Coefficients(model, math.inf)
     coefficients.check_start()
     walker = Walker(coefficients, math.inf)
     _check(walker)
     rng, count = next(blocks(seed, Stream.MAIN, min(max(paths // 48, _FEWEST_CHAINS), _MOST_CHAINS)))
-    chains = Chains(walker, rng, np.full((1, count), model.start), walker.first_waits(rng, count))
+    starts, _ = walker.stepper.bands.settle(rng.uniform(lowest, highest, count))
+    chains = Chains(walker, rng, starts[None], walker.first_waits(rng, count))
     effort, duration, looks = _STEPS_A_PATH * paths, 8 * _first_step(walker), 2
     epochs: list[tuple[float, Array]] = []
     with np.errstate(over="ignore", invalid="ignore"):
@@ -111,10 +113,12 @@ def simulate_long_run(model: Model, paths: int, seed: int) -> Simulation:
     return Simulation(value, spread, bias, paths, seed, model.payoffs.label, statistics)
 
 
-def _first_state(model: Model) -> float:
-    """The long run does not depend on the start, so begin where the policy sends the state, if it does."""
-    targets = [band.target for name in model.interventions for band in model.bands(name)]
-    return max(*targets, model.floor) if targets else model.start
+def _first_states(model: Model) -> tuple[float, float]:
+    """The range over which chains start: a trigger's whole cycle, or they would rise and fall in step for long."""
+    names = [name for name, terms in model.interventions.items() if terms.direction < 0]
+    cycles = [(band.low, band.target) for name in names for band in model.bands(name)]
+    level, target = min(cycles, default=(model.start, model.start))
+    return min(target, level), level
 
 
 def _first_step(walker: Walker) -> float:

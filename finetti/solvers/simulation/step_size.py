@@ -181,6 +181,8 @@ class _Survey:
     def within_gaps(self) -> Array:
         """The longest step in which noise is unlikely to touch both sides of a gap between bands."""
         width = self.bands.widths[self.bands.gap(self.x)]
+        if self.model.payoffs.average:  # Nothing else bounds its steps.
+            width = np.where(np.isinf(width), 10 * self.model.scale, width)
         drift, volatility = np.abs(self.here["drift"]), self.here["volatility"]
         with np.errstate(all="ignore"):
             reach = _GAP_SHARE * width
