@@ -26,7 +26,7 @@ def _paying(solved: Model, name: str) -> list[tuple[float, float]]:
         middle = (low + high) / 2
         same = (control.outflow(middle, policy(0.0, middle), solved.floor) > least) == acts[changes]
         low, high = np.where(same, middle, low), np.where(same, high, middle)
-    borders = np.where(np.abs(high) < 1e-15 * solved.scale, 0.0, np.where(acts[changes], high, low)).tolist()
+    borders = np.where(np.abs(high) < 1e-15 * solved.scale, 0.0, np.where(acts[changes], low, high)).tolist()
     borders = [max(border, solved.floor) if math.isfinite(solved.floor) else border for border in borders]
     edges = [solved.lower] * bool(acts[0]) + borders + [solved.upper] * bool(acts[-1])
     return list(zip(edges[::2], edges[1::2], strict=True))

@@ -94,7 +94,9 @@ class Solution:
     @property
     def tolerance_met(self) -> bool:
         answers = [(self.value, self.error), *((point.value, point.error) for point in self.points)]
-        return all(error <= self.tolerance * abs(value) + NEGLIGIBLE for value, error in answers)
+        # A sum of money may be zero, and then its rounding is judged beside the other answers.
+        largest = 0.0 if self._model.payoffs.is_exit_probability else max(abs(value) for value, _ in answers)
+        return all(error <= self.tolerance * abs(value) + 1e-14 * largest + NEGLIGIBLE for value, error in answers)
 
     def at(self, state: ArrayLike, tolerance: float | None = None) -> Point:
         """The value and the actions at any state, or array of states. Far from those solved for, it solves again."""

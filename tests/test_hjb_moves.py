@@ -96,3 +96,9 @@ def test_the_best_long_run_trigger(seed):
     assert best.regions["out"][-1][0] == pytest.approx(found.x[0], rel=1e-3)
     given = fi.evaluate(problem, {"out": fi.Trigger(level=9, amount=9)}, solver="hjb")
     assert abs(given.value - exact(9, 9)) <= given.error <= 1e-5 * given.value
+
+
+def test_payments_that_begin_far_from_the_start_are_seen():
+    problem = dividends(3, 0.01, {"d": fi.Threshold(level=60, value=4)}, d=fi.Dividends(max_rate=4))
+    exact, found = fi.solve(problem, solver="closed-form"), fi.solve(problem, solver="hjb")
+    assert abs(found.value - exact.value) <= found.error <= 1e-5 * exact.value

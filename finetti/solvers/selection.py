@@ -8,7 +8,8 @@ from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.base import Solver
 from finetti.solvers.closed_form import CLOSED_FORMS
-from finetti.solvers.constant import best_constants
+from finetti.solvers.closed_form.transfers import without_needless_transfers
+from finetti.solvers.families import best_in_family
 from finetti.solvers.gradient import LongRunGradient
 from finetti.solvers.hjb import HJB
 from finetti.solvers.long_run.checks import check_long_run
@@ -43,6 +44,7 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         candidates = [each for each in SOLVERS if solver in (None, each.name)]
     else:
         raise InputError(f"there is no solver {solver!r}; {suggestion(solver, names)}", "solver")
+    model = without_needless_transfers(model)
     if model.payoffs.average:
         check_long_run(model)
     refusals = {}
@@ -58,7 +60,7 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
             "choose the constant strategy, or Poisson arrivals"
         )
     if model.parametric_controls:
-        return best_constants(model, states, tolerance, partial(solve_model, solver=solver))
+        return best_in_family(model, states, tolerance, partial(solve_model, solver=solver))
     if solver is None:
         raise UnsolvableError("no solver takes this problem. " + " ".join(f"{n}: {r}." for n, r in refusals.items()))
     name, reason = refusals.popitem() if refusals else (candidates[0].name, "it does not take this objective")

@@ -69,7 +69,8 @@ class Mesh:
         for state in self.breaks[(self.breaks > nodes[0]) & (self.breaks < nodes[-1])]:
             i = np.abs(nodes - state).argmin()
             if 0 < i < len(nodes) - 1:
-                gap = max(1e-5 * np.diff(nodes[i - 1 : i + 2]).min(), 1e-11 * abs(state))
+                width = np.diff(nodes[i - 1 : i + 2]).min()
+                gap = max(1e-5 * width, min(1e-9 * self.scale, 0.1 * width), 1e-11 * abs(state))
                 nodes = np.insert(nodes, i, nodes[i] - gap) if nodes[i] - nodes[i - 1] > 2 * gap else nodes
         return nodes
 
@@ -122,12 +123,13 @@ def first_mesh(model: Model, states: Array) -> Mesh:
     unit = max(2 * model.scale, float(np.ptp(np.append(covered, edges))) / 4)
     # A cut that lies where the state moves at once seems harmless, even if waiting would pay further out.
     depth = 3.9 if model.open_controls != model.steered_controls else 2.0
-    ends = []
+    ends, reach = [], _reach(model)
     for limit, origin in ((model.lower, covered.min()), (model.upper, covered.max())):
         if limit in edges:
             ends.append(End(limit, limit, unit))
         else:
-            ends.append(End(origin if origin != limit else model.start, limit, unit, depth))
+            deep = max(depth, math.log1p(reach / unit)) if math.isinf(limit) else depth
+            ends.append(End(origin if origin != limit else model.start, limit, unit, deep))
     found = np.union1d(_kinks(model), _breaks(model))
     breaks = np.union1d(marks, [state for state in found if not np.any(np.abs(state - marks) < 1e-5 * model.scale)])
     mesh = Mesh(floats([]), (ends[0], ends[1]), states[:0] if len(states) > 12 else states, breaks, model.scale)
@@ -138,6 +140,18 @@ def first_mesh(model: Model, states: Array) -> Mesh:
         widths[len(edges) :] = min(max(model.scale / 2, unit / 3), span / 12)
         widths[: len(edges)] = np.minimum(widths[0], _layers(model, floats(edges)) / 4)
     return mesh.graded(centres, widths)
+
+
+def _reach(model: Model) -> float:
+    """How far the state may go while payoffs still count. Moving a nearer cut would not reveal those beyond it."""
+    payoffs, x = model.payoffs, floats([model.start])
+    time = min(payoffs.horizon, 15 / payoffs.discount if payoffs.discount else math.inf)
+    if math.isinf(time) or payoffs.is_exit_probability:
+        return 0.0
+    motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
+    variance = motion.variance + motion.claim_rate * np.minimum(motion.mean_loss, 100 * model.scale) ** 2
+    drift = np.abs(np.where(np.isfinite(motion.net_drift), motion.net_drift, motion.drift))
+    return float(np.nan_to_num(np.max(drift * time + 5 * np.sqrt(variance * time)), posinf=0.0))
 
 
 def _marks(model: Model) -> Array:
