@@ -88,7 +88,7 @@ def test_the_cost_and_its_gradient_match_the_exact_value_and_its_differences(pro
     [
         (
             managed(lump=fi.Barrier(), claims=ATOMS, holding_cost=0.5),
-            [{"lump": fi.Barrier(level=x)} for x in (0, 0.7, 3.3, 4, 4.2)],
+            [{"lump": fi.Barrier(level=x)} for x in (0, 0.7, 1.3, 1.7, 2.2, 4.2)],
         ),
         (
             managed(flow=fi.Constant(), claims=ERLANG, volatility=0.5, drop_penalty=0),
@@ -101,8 +101,9 @@ def test_the_cost_and_its_gradient_match_the_exact_value_and_its_differences(pro
     ],
 )
 def test_no_policy_in_a_scan_beats_the_gradient(problem, scan):
-    found, scanned = fi.solve(problem, solver="gradient"), min(fi.evaluate(problem, policy).value for policy in scan)
-    assert found.value - found.error - 1e-8 <= scanned <= found.value * 1.01
+    found = fi.solve(problem, solver="gradient", tolerance=1e-5)
+    scanned = min(fi.evaluate(problem, policy, tolerance=1e-5).value for policy in scan)
+    assert found.value * (1 - 2e-5) <= scanned <= found.value * 1.01 and found.error < 1e-4
 
 
 def test_units_do_not_matter():

@@ -1,5 +1,7 @@
 """The best trigger, barrier, threshold or constant rate, for any claim law."""
 
+import numpy as np
+
 from finetti.arrays import Array, floats
 from finetti.model import Model
 from finetti.results import Solution
@@ -42,16 +44,17 @@ class LongRunGradient(Solver):
 
         cost = search.cost(min(max(aim, 1e-7), 1e-5))
         found = minimise(cost, search.box, search.candidates(), aim)
-        best = valued(found.point, states)
+        point, corner = found.point, search.corner_near(found.point)
+        if corner is not None and np.allclose(corner, point, rtol=1e-6, atol=0):
+            point = corner
+        best = valued(point, states)
         # A copy that is out may misplace the optimum by as much. If that matters, the exact cost decides.
-        gain = found.gain_left + abs(best.value - found.value)
-        corner = search.corner_near(found.point)
-        if corner is not None and (on_corner := valued(corner, states)).value < best.value:
-            best = on_corner
-        elif gain > max(aim * abs(best.value) / 4, 2 * best.error):
+        gain = found.gain_left + 2 * abs(best.value - found.value)
+        if corner is None and gain > max(aim * abs(best.value) / 2, 4 * best.error):
             better = corrected(found, cost, lambda point: valued(point).value, search.box)
-            if (better.point != found.point).any():
-                found, best, gain = better, valued(better.point, states), better.gain_left
-            else:  # At a corner, differences promise a gain that no step delivers.
-                gain = min(2 * gain, better.gain_left)
-        return chosen(best, f"{self.name} (L-BFGS-B)", gain, aim, family.bound_remarks(search.choice(found.point)))
+            gain = min(gain, better.gain_left)  # At a corner, differences promise a gain that no step delivers.
+            if (better.point != point).any():
+                point, best = better.point, valued(better.point, states)
+        elif corner is not None and point is not corner and (there := valued(corner, states)).value < best.value:
+            point, best = corner, there
+        return chosen(best, f"{self.name} (L-BFGS-B)", gain, aim, family.bound_remarks(search.choice(point)))

@@ -113,7 +113,7 @@ class Search:
         if name not in self.names or numbers[spread] or not steps.size or not self.family.costs.drop_penalty:
             return None
         nearest = steps[np.abs(steps - numbers[name]).argmin()]
-        if not 1e-9 * nearest < abs(nearest - numbers[name]) < 5e-3 * nearest:
+        if abs(nearest - numbers[name]) > 2e-3 * nearest:
             return None
         return np.where(np.array(self.names) == name, nearest * _PAST, point)
 
