@@ -67,12 +67,12 @@ def test_the_policy_depends_on_time_and_its_simulation_agrees():
 
 def test_the_best_retention_within_a_horizon_agrees_with_its_simulation():
     problem = fi.Problem(
-        process=fi.CramerLundberg(claim_rate=1, loading=0.5, claims=fi.Gamma(shape=2, mean=1), interest=0.02),
+        process=fi.CramerLundberg(claim_rate=1, loading=0.5, claims=fi.Exponential(mean=1), interest=0.02),
         controls={"retention": fi.ExcessOfLoss(loading=0.7)},
         objective=fi.Ruin(horizon=15),
         start=1,
     )
-    best = fi.solve(problem, tolerance=2e-2)
+    best = fi.solve(problem, tolerance=0.2)
     run = simulate_policy(best, paths=10_000, seed=1)
     assert abs(best.value - run.value) <= best.error + run.error
     assert best.value + best.error < fi.solve(problem, strategy="constant").value

@@ -72,6 +72,9 @@ class Refined(Generic[S]):
         error += (
             np.interp(inside, finest.profile.nodes, finest.unsettled) + self.cut_effect(inside) + 1e-13 * np.abs(value)
         )
+        if len(self.mesh.breaks):  # The gap between a break and its twin stops narrowing with the cells.
+            slopes = finest.profile.padded_slopes[np.searchsorted(finest.profile.nodes, inside, side="right")]
+            error += 1e-9 * self.mesh.scale * np.abs(slopes)
         return value, np.where(x == inside, error, np.inf)
 
 

@@ -12,7 +12,7 @@ from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.base import Solver, formula_curve, solution
-from finetti.solvers.constant import best_constants
+from finetti.solvers.families import best_in_family
 from finetti.solvers.simulation.estimate import simulate_model
 from finetti.solvers.simulation.ruin_sample import RuinSample
 from finetti.solvers.simulation.worst_loss import is_linear
@@ -49,7 +49,7 @@ class SimulationSolver(Solver):
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
         if not model.open_controls:
             return self._value(model, states, tolerance, _EFFORT, seed=0)
-        rough = best_constants(model, states[:0], None, partial(self._value, effort=_SEARCH_EFFORT, seed=1))
+        rough = best_in_family(model, states[:0], None, partial(self._value, effort=_SEARCH_EFFORT, seed=1))
         # Fresh paths, since the winner flatters those it was chosen on. It may also have won there by chance.
         best = self._value(rough._model, states, tolerance, _EFFORT, seed=0)
         error = best.error + rough.error / 3
