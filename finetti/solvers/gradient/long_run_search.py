@@ -90,7 +90,7 @@ class Search:
             lines.append(np.linspace(low, high, count) if name == "rate" else heights)
         grid = floats(list(itertools.product(*lines)))
         steps = kinks(self.family.book) * _PAST if self.family.costs.drop_penalty else np.empty(0)
-        if self.family.flow:
+        if self.family.flow or self.family.fixed_cost or self.held.get("amount"):
             steps = steps[:: 1 + len(steps) // 100]
         sharp = floats(
             [self.box.upper[k] if name == "rate" else self.box.lower[k] for k, name in enumerate(self.names)]
