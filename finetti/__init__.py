@@ -6,6 +6,7 @@ from finetti.control import (
     Barrier,
     CapitalInjection,
     Constant,
+    Deterministic,
     Dividends,
     ExcessOfLoss,
     InvestmentRate,
@@ -13,11 +14,12 @@ from finetti.control import (
     ProportionalReinsurance,
     RiskyInvestment,
     Threshold,
+    TimeConsistent,
     Trigger,
 )
 from finetti.errors import FinettiError, InputError, UnsolvableError
 from finetti.files import load
-from finetti.objectives import DiscountedDividends, LongRunCost, Maximize, Minimize, Ruin
+from finetti.objectives import DiscountedDividends, LongRunCost, Maximize, MeanVariance, Minimize, Ruin, Utility
 from finetti.problem import Problem
 from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion, SparreAndersen, ThinnedPolicies
 from finetti.processes.laws import (
@@ -42,6 +44,7 @@ __all__ = [
     "CapitalInjection",
     "Constant",
     "CramerLundberg",
+    "Deterministic",
     "DiffusionSurplus",
     "DiscountedDividends",
     "Discrete",
@@ -60,6 +63,7 @@ __all__ = [
     "LongRunCost",
     "LumpInvestment",
     "Maximize",
+    "MeanVariance",
     "Minimize",
     "Mixture",
     "PhaseType",
@@ -71,8 +75,10 @@ __all__ = [
     "SparreAndersen",
     "ThinnedPolicies",
     "Threshold",
+    "TimeConsistent",
     "Trigger",
     "UnsolvableError",
+    "Utility",
     "Weibull",
     "compare",
     "evaluate",

@@ -1,7 +1,7 @@
 """The lowered form of a problem: one controlled jump-diffusion with its payoffs. General solvers read nothing else."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -37,6 +37,8 @@ class Model:
     """The motion at the start, before any control acts."""
     objective: Objective
     """For closed forms to recognise. General solvers read `payoffs`."""
+    path: Callable[..., Array] | None = None
+    """Another frame for the states: its height at a time, or, given the order 1, its speed."""
 
     @property
     def claims(self) -> Law | None:
@@ -77,7 +79,12 @@ class Model:
     @cached_property
     def parametric_controls(self) -> tuple[str, ...]:
         """The open controls that are held to a family with a few parameters."""
-        return tuple(name for name in self.open_controls if not isinstance(self.policy[name], Adaptive))
+        return tuple(name for name in self.open_controls if self.policy[name].is_parametric)
+
+    @cached_property
+    def adaptive_controls(self) -> tuple[str, ...]:
+        """The open controls that may be any function of time and state."""
+        return tuple(name for name in self.open_controls if isinstance(self.policy[name], Adaptive))
 
     @cached_property
     def steered_controls(self) -> tuple[str, ...]:
@@ -112,7 +119,7 @@ class Model:
                 actions[name] = np.zeros_like(x)
             elif name not in actions:
                 actions[name] = floats(policy(t, self.own_state(t, x)))
-                if isinstance(policy, Adaptive):
+                if not policy.is_parametric:
                     self._check_allowed(name, x, actions[name])
         return actions
 
@@ -131,6 +138,8 @@ class Model:
 
     def own_state(self, t: Array | float, x: Array) -> Array:
         """The state as the user measures it."""
+        if self.path:
+            return x + self.path(t)
         return x + self.payoffs.floor_growth * t if self.payoffs.floor_growth else x
 
     def motion(self, t: Array | float, x: Array, actions: Actions) -> Motion:
@@ -138,8 +147,8 @@ class Model:
         motion = self.process.motion(t, state, actions)
         for name, control in sorted(self.controls.items(), key=lambda item: item[1].stage):
             motion = control.apply(motion, state, actions[name])
-        if self.outflows or self.payoffs.floor_growth:
-            leaving = self.outflow(x, actions) + self.payoffs.floor_growth
+        if self.outflows or self.payoffs.floor_growth or self.path:
+            leaving = self.outflow(x, actions) + (self.path(t, 1) if self.path else self.payoffs.floor_growth)
             motion = replace(motion, other_drift=motion.other_drift - leaving)
         return motion
 

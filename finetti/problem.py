@@ -9,11 +9,11 @@ from pydantic import Field, PlainValidator
 
 from finetti.arrays import floats
 from finetti.component import Component, Finite, instance_of
-from finetti.control import Action, Adaptive, Barrier, Constant, Control, Range, Threshold, Trigger
+from finetti.control import Action, Adaptive, Barrier, Constant, Control, Range, Threshold, TimeConsistent, Trigger
 from finetti.control.policies import as_policy
 from finetti.errors import InputError, suggestion
 from finetti.model import Model, interior
-from finetti.objectives import Objective
+from finetti.objectives import MeanVariance, Objective
 from finetti.processes import Process
 
 
@@ -87,6 +87,10 @@ def _check_actions(model: Model, name: str) -> None:
     policy, ranges = model.policy[name], model.ranges[name]
     if isinstance(policy, (Trigger, Barrier)):
         raise InputError("moves an amount at once, which this control cannot; choose constant or threshold", "kind")
+    if isinstance(policy, TimeConsistent) and not isinstance(model.objective, MeanVariance):
+        raise InputError(
+            "is for mean-variance; under any other objective the adaptive policy is time-consistent", "kind"
+        )
     if isinstance(policy, Threshold) and (isinstance(ranges, tuple) or ranges.idle not in (0, None)):
         raise InputError("needs one number whose zero means doing nothing; choose constant or adaptive", "kind")
     if not isinstance(policy, (Constant, Threshold)) or policy.value is None:

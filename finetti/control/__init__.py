@@ -3,7 +3,17 @@
 from finetti.control.action import Action
 from finetti.control.base import Control, Intervention, Range
 from finetti.control.investment import RiskyInvestment
-from finetti.control.policies import Adaptive, Band, Barrier, Constant, Policy, Threshold, Trigger
+from finetti.control.policies import (
+    Adaptive,
+    Band,
+    Barrier,
+    Constant,
+    Deterministic,
+    Policy,
+    Threshold,
+    TimeConsistent,
+    Trigger,
+)
 from finetti.control.reinsurance import ExcessOfLoss, ProportionalReinsurance
 from finetti.control.transfers import CapitalInjection, Dividends, InvestmentRate, LumpInvestment
 
@@ -15,6 +25,7 @@ __all__ = [
     "CapitalInjection",
     "Constant",
     "Control",
+    "Deterministic",
     "Dividends",
     "ExcessOfLoss",
     "Intervention",
@@ -25,5 +36,6 @@ __all__ = [
     "Range",
     "RiskyInvestment",
     "Threshold",
+    "TimeConsistent",
     "Trigger",
 ]

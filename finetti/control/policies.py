@@ -38,6 +38,9 @@ Pick = Callable[[Range], float]
 class Policy(Component):
     """A rule for one control. Once it is complete, `policy(t, x)` is the action."""
 
+    is_parametric: ClassVar[bool] = True
+    """Whether the family has a few numbers to choose, and not a whole function."""
+
     @property
     def open_parameters(self) -> tuple[str, ...]:
         """The keys that were left out, and so are to be optimised."""
@@ -167,23 +170,25 @@ class BandRule(Rule):
         return _amounts(self.bands, x)
 
 
-class Adaptive(Policy):
-    """Any function of time and state. `rule(t, x)` is written for one point, like the functions of a process."""
+class Ruled(Policy):
+    """A policy that is a whole function: a solver's `Rule`, or the user's own, written for one point."""
 
-    kind = "adaptive"
+    is_parametric = False
+    _arguments: ClassVar[str] = "tx"
     rule: Callable[..., Any] | None = Field(default=None, repr=False)
+
+    @property
+    def open_parameters(self) -> tuple[str, ...]:
+        return ("rule",) if self.rule is None else ()
 
     @property
     def is_steady(self) -> bool:
         return isinstance(self.rule, Rule) and self.rule.is_steady
 
-    def bands(self) -> tuple[Band, ...] | None:
-        return self.rule.bands if isinstance(self.rule, BandRule) else None
-
     @cached_property
     def _compiled(self) -> tuple[PointFunction, tuple[int, ...]]:
         assert self.rule is not None
-        function = PointFunction("policy", self.rule, "tx")
+        function = PointFunction("policy", self.rule, self._arguments)
         return function, function.result_shape()
 
     def _act(self, t: Array, x: Array) -> Array:
@@ -194,6 +199,34 @@ class Adaptive(Policy):
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": self.kind}
+
+
+class Adaptive(Ruled):
+    """Any function of time and state, `rule(t, x)`."""
+
+    kind = "adaptive"
+
+    def bands(self) -> tuple[Band, ...] | None:
+        return self.rule.bands if isinstance(self.rule, BandRule) else None
+
+
+class TimeConsistent(Ruled):
+    """The policy from which no later self, judging by mean and variance, would depart."""
+
+    kind = "time-consistent"
+
+
+class Deterministic(Ruled):
+    """A schedule, `rule(t)`, fixed at the start.
+
+    `max_change` caps its change per unit of time. `limits(t, action)` returns further cvxpy constraints, given an
+    array of times and the cvxpy expression of the action at them.
+    """
+
+    kind = "deterministic"
+    _arguments = "t"
+    max_change: NonNegative | None = None
+    limits: Callable[..., Any] | None = Field(default=None, repr=False)
 
 
 def as_policy(given: Any) -> Policy:

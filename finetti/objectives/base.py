@@ -37,6 +37,8 @@ class Payoffs:
     """Charged for each fall from at or above the soft floor to below it."""
     outflow_value: float | None = None
     """What a unit moved out of the state is worth. None: the value is no sum of money, and ignores transfers."""
+    final: "FinalObjective | None" = None
+    """If given, the value is no expectation but this objective's judgement of the state at the horizon."""
 
     @property
     def is_exit_probability(self) -> bool:
@@ -48,3 +50,17 @@ class Objective(Component):
 
     @abstractmethod
     def payoffs(self) -> Payoffs: ...
+
+
+class FinalObjective(Objective):
+    """Its value is a smooth function of a few expectations of the final state.
+
+    `centre` is any typical final state. It keeps the numbers in range, and cancels from the value.
+    """
+
+    @abstractmethod
+    def features(self, final: Array, centre: float) -> Array:
+        """The quantities whose expectations count (first axis), for each final state."""
+
+    @abstractmethod
+    def value(self, expected: Array, centre: float) -> float: ...

@@ -34,8 +34,10 @@ class HJB(Solver):
             return "it needs Poisson arrivals, under which the time since the last claim does not matter"
         if math.isfinite(payoffs.horizon) and payoffs.outflow_value and model.open_controls != model.steered_controls:
             return "it chooses amounts that move at once only without a horizon; give their policy"
-        if model.parametric_controls:
-            return f"it does not choose the parameters of {model.parametric_controls[0]!r}; give them"
+        if payoffs.final is not None:
+            return "it does not take this objective"
+        if others := [name for name in model.open_controls if name not in model.adaptive_controls]:
+            return f"it chooses adaptive policies, and that of {others[0]!r} is {model.policy[others[0]].kind}"
         if math.isfinite(payoffs.horizon):
             return None
         if model.varies_with("t"):

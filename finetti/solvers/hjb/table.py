@@ -57,7 +57,7 @@ class TabulatedRule(Rule):
 
     def __call__(self, t: Array, x: Array) -> Array:
         model, frame = self.model, self.frame
-        x = x - model.payoffs.floor_growth * t
+        x = x - model.own_state(t, np.zeros(()))
         place = np.interp(t, self.times, np.arange(len(self.times))) if len(self.times) > 1 else 0.0
         framed, landmarks = frame.framed(t, x), model.landmarks(self.name, x)
         nearest = np.searchsorted(self.borders, framed, side="right")
