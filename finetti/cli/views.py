@@ -10,7 +10,8 @@ import numpy as np
 from finetti.cli.digits import ACTION_DIGITS, rough, with_error
 from finetti.control import Band, Range
 from finetti.model import Model
-from finetti.results import Comparison, Simulation, Solution
+from finetti.results import Simulation, Solution
+from finetti.studies.comparison import Comparison
 from finetti.studies.ruin_report import RuinReport
 from finetti.studies.stationary_report import StationaryReport
 

@@ -4,9 +4,9 @@ from types import MappingProxyType
 
 from finetti.errors import UnsolvableError
 from finetti.problem import Problem
-from finetti.results import Comparison, Strategy
 from finetti.solvers.simulation import simulate_policy
 from finetti.studies.checks import check_problem, checked_sampling
+from finetti.studies.comparison import Comparison, Strategy
 from finetti.studies.solving import solve
 from finetti.studies.strategies import worth_comparing
 
