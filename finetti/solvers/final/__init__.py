@@ -1,0 +1,1 @@
+"""Objectives that judge the final surplus."""
