@@ -53,7 +53,7 @@ class Panels:
         return np.abs(values @ _TO_SERIES[-3:].T).sum(axis=-1) * self.widths
 
     def _each(self, values: Array) -> Array:
-        return values @ _RUNNING[-1] * self.widths
+        return values @ _RUNNING[:, -1] * self.widths
 
 
 def resolved(edges: Array, integrands: Callable[[Panels], tuple[Array, Array]]) -> tuple[Panels, Array]:
