@@ -1,5 +1,6 @@
-"""Policies with a few parameters, chosen by descent along JAX's gradients."""
+"""Schedules, and policies with a few parameters, chosen by descent along JAX's gradients."""
 
 from finetti.solvers.gradient.long_run import LongRunGradient
+from finetti.solvers.gradient.schedule import ScheduleGradient
 
-__all__ = ["LongRunGradient"]
+__all__ = ["LongRunGradient", "ScheduleGradient"]
