@@ -2,25 +2,22 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from finetti.arrays import Array, floats
+from finetti.arrays import Array
 from finetti.control import Adaptive, Constant
 from finetti.control.policies import BandRule
 from finetti.model import Model
-from finetti.results import NEGLIGIBLE, Point, Solution
+from finetti.results import Solution
 from finetti.solvers.base import Solver, formula_curve, solution
-from finetti.solvers.hjb.bands import band_policy
+from finetti.solvers.hjb.curve import MeshCurve
 from finetti.solvers.hjb.escape import can_escape, can_rest
-from finetti.solvers.hjb.frontier import Frame, Frontier, frame_of
-from finetti.solvers.hjb.horizon import Evolving, History, final_values
-from finetti.solvers.hjb.iteration import Discrete, Goal, Steady
-from finetti.solvers.hjb.refinement import Refined, refine
+from finetti.solvers.hjb.frontier import Frontier, frame_of
+from finetti.solvers.hjb.horizon import final_values
 from finetti.solvers.hjb.scheme import first_actions
-from finetti.solvers.hjb.table import own_frame, tabulated_policy
+from finetti.solvers.hjb.table import own_frame
 
 
 class HJB(Solver):
@@ -63,55 +60,13 @@ class HJB(Solver):
         if isinstance(frame, Frontier) and frame.top == model.lower:
             remark = "Ruin can be avoided altogether: all risk can be ceded at a price that the income covers."
             return _foregone(model, states, tolerance, np.zeros_like, (remark,), frame.action)
-        curve = _Curve(model, frame, np.append(states, model.start), tolerance)
-        finest = curve.refined.levels[-1]
-        steps = f", {len(finest.rows):,} steps" if isinstance(finest, History) else ""
-        method = f"hjb ({len(finest.profile.nodes):,} nodes{steps})"
+        curve = MeshCurve(model, frame, np.append(states, model.start), tolerance)
         remarks = []
         if isinstance(frame, Frontier):
             remarks.append(
                 f"From a surplus of {frame.top:.6g} on, ceding all risk survives to the horizon for certain."
             )
-        return solution(curve.solved, curve, states, tolerance, method, tuple(remarks))
-
-
-class _Curve:
-    """The answer on the meshes made for some states. For others that these do not serve, it makes new ones."""
-
-    def __init__(self, model: Model, frame: Frame, states: Array, tolerance: float) -> None:
-        self._model, self._frame = model, frame
-        if model.can_rescue:
-            model = replace(model, lower=-math.inf)
-        if model.payoffs.average:  # It is the same from everywhere.
-            states = floats([model.floor if model.lower < model.floor else model.start])
-        states = np.unique(np.clip(states, model.lower, model.upper))
-        self._goal = Goal(states[states < frame.top], tolerance, not model.payoffs.is_exit_probability, model.scale)
-        if not len(self._goal.states):  # Every state is safe, so a rough policy for the others will do.
-            self._goal = replace(
-                self._goal,
-                states=floats([model.lower + min(model.scale, (frame.top - model.lower) / 2)]),
-                tolerance=0.01,
-            )
-        self.refined: Refined[Discrete] | Refined[History]
-        if math.isinf(model.payoffs.horizon):
-            self.refined = refine(Steady(model, self._goal))
-        else:
-            self.refined = refine(Evolving(model, self._goal, frame))
-        policy = tabulated_policy(model, self.refined, states) if model.steered_controls else {}
-        if isinstance(finest := self.refined.levels[-1], Discrete):
-            policy |= band_policy(model, finest)
-        self.solved = self._model.with_policy(policy)
-
-    def __call__(self, x: Array, tolerance: float) -> Point:
-        asked = np.full_like(x, self._goal.states[0]) if self._model.payoffs.average else x
-        cost, error = np.where(x < self._frame.top, self.refined.estimate(asked), 0.0)
-        tried = np.isin(asked, self._goal.states) & (tolerance >= self._goal.tolerance)
-        if np.any((error > tolerance * np.abs(cost) + NEGLIGIBLE) & ~tried):
-            return _Curve(self._model, self._frame, x, tolerance)(x, tolerance)
-        value = 0.0 - cost if self._model.payoffs.maximize else cost
-        if self._model.payoffs.is_exit_probability:
-            value, error = np.clip(value, 0.0, 1.0), np.minimum(error, 1.0)
-        return Point(x, value, error, self.solved.actions(0.0, x))
+        return solution(curve.solved, curve, states, tolerance, curve.method, tuple(remarks))
 
 
 def _default_tolerance(model: Model) -> float:

@@ -8,9 +8,9 @@ import math
 
 import numpy as np
 
-from finetti.arrays import Array, floats
+from finetti.arrays import Array
 from finetti.model import Model
-from finetti.solvers.hjb.escape import is_riskless, sample_motions
+from finetti.solvers.hjb.paths import Path, mean_path, mean_speed, riskless_action
 
 
 class Frame:
@@ -32,11 +32,11 @@ class Frame:
 class Frontier(Frame):
     """Nodes spread between the floor and the path of the riskless `action` that ends on the floor."""
 
-    def __init__(self, model: Model, action: Array, times: Array, heights: Array, speeds: Array) -> None:
-        from scipy.interpolate import CubicHermiteSpline
+    def __init__(self, floor: float, action: Array, path: Path) -> None:
+        self.action, self.top, self._floor, self._path = action, float(path(0.0)), floor, path
 
-        self.action, self.top, self._floor = action, model.lower + float(heights[0]), model.lower
-        self._size = CubicHermiteSpline(times, heights / (heights[0] or 1.0), speeds / (heights[0] or 1.0))
+    def _size(self, t: Array | float) -> Array:
+        return (self._path(t) - self._floor) / (self.top - self._floor)
 
     def placed(self, t: float, nodes: Array) -> Array:
         return self._floor + (nodes - self._floor) * self._size(t) if t else nodes
@@ -45,10 +45,9 @@ class Frontier(Frame):
         return self._floor + (x - self._floor) / np.maximum(self._size(t), 1e-15)
 
     def stretch(self, t: float) -> float:
-        return float(-self._size(t, 1) / self._size(t))
+        return float(-self._path(t, 1) / (self._path(t) - self._floor))
 
 
-@np.errstate(all="ignore")
 def frame_of(model: Model) -> Frame:
     """A frontier if one action is the best riskless one all along its path, and otherwise nodes that stand still."""
     payoffs = model.payoffs
@@ -56,33 +55,15 @@ def frame_of(model: Model) -> Frame:
     sought &= not any(model.bands(name) for name in model.interventions)
     if not (sought and model.steered_controls and math.isfinite(payoffs.horizon + model.lower)):
         return Frame()
-
-    def riskless_drifts(t: float, height: float) -> tuple[Array, Array]:
-        x, chosen, motion = sample_motions(model, t, floats([model.lower + height]))
-        return np.where(is_riskless(motion), motion.drift + 0 * x, -math.inf)[0], chosen[:, 0]
-
-    drifts, chosen = riskless_drifts(payoffs.horizon, 0.0)
-    if not np.isfinite(drifts[best := drifts.argmax()]):
+    if (action := riskless_action(model, payoffs.horizon, model.lower)) is None:
         return Frame()
-
-    def speed(t: float, height: Array) -> float:
-        x = model.lower + height
-        return float(np.squeeze(model.motion(t, x, model.actions(t, x, chosen[:, [best]])).drift))
-
-    from scipy.integrate import solve_ivp
-
-    times = np.linspace(payoffs.horizon, 0, 65)
-    heights = np.zeros_like(times)
-    if safe := drifts[best] >= 0:
-        speeds = heights
+    times = np.linspace(0, payoffs.horizon, 17)
+    if all(mean_speed(model, action, t, model.lower) >= 0 for t in times):
+        path: Path = np.poly1d([model.lower])
     else:
-        path = solve_ivp(speed, times[[0, -1]], [0.0], "DOP853", times, rtol=1e-12, atol=1e-14 * model.scale)
-        if not path.success:
+        path = mean_path(model, action, payoffs.horizon, model.lower)
+    for t, x in zip(times, path(times), strict=True):
+        best = riskless_action(model, t, x) if x >= model.lower else None
+        if best is None or mean_speed(model, best, t, x) > mean_speed(model, action, t, x):
             return Frame()
-        heights = path.y[0]
-        speeds = floats([speed(t, height) for t, height in zip(times, path.y.T, strict=True)])
-    for t, height in zip(times[::4], heights[::4], strict=True):
-        drifts = riskless_drifts(t, height)[0]
-        if not (drifts[best] >= 0 if safe else -math.inf < drifts[best] == drifts.max() and height >= 0):
-            return Frame()
-    return Frontier(model, chosen[:, best], times[::-1], heights[::-1], speeds[::-1])
+    return Frontier(model.lower, action, path)

@@ -167,7 +167,7 @@ class Evolving:
         """Whether the forecast was close, beside the step's change."""
         size = np.abs(found) + np.median(np.abs(found)) + 1e-300 if self.goal.signed else 1.0
         miss, change = (np.max(np.abs(found - other) / size) for other in (forecast, last))
-        return bool(miss <= (0.1 if self.goal.signed else 0.02) * change + self.goal.tolerance)
+        return bool(miss <= (0.1 if self.goal.signed else 0.02) * change + min(self.goal.tolerance, 1e-4))
 
     def _replay(
         self, solved: History, nodes: Array, values: list[Array]
@@ -181,6 +181,12 @@ class Evolving:
 
         values.append(self._final(nodes))
         return self._steps(Profile(nodes, solved.profile(nodes)), 0, solved.remaining, values, choose, held=True)
+
+    def expected(self, solved: History, payoff: Callable[[Array], Array]) -> Profile:
+        """The expectation of another function of the final state, under the same policy."""
+        payoffs = replace(self.model.payoffs, terminal=lambda t, x, u: payoff(x), maximize=False)
+        other = replace(self, model=replace(self.model, payoffs=payoffs))
+        return Profile(solved.nodes, other.cut_off(solved, np.arange(len(solved.nodes))))
 
     def cut_off(self, solved: History, kept: Array) -> Array:
         values: list[Array] = []

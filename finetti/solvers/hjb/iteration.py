@@ -39,7 +39,9 @@ class Goal:
         if self.signed:
             around = np.clip(self.states[:, None] + [-self.scale, self.scale], *profile.nodes[[0, -1]])
             nearby = np.abs(profile(around))
-            sizes = np.maximum(sizes, np.maximum(1e-3 * nearby.min(axis=1), 1e-9 * nearby.max(axis=1)))
+            sizes = np.maximum(
+                sizes, np.where(nearby.all(axis=1), 1e-3 * nearby.min(axis=1), 1e-9 * nearby.max(axis=1))
+            )
         return np.maximum(sizes, 1e-250)
 
 

@@ -10,6 +10,8 @@ from finetti.arrays import Array, floats
 from finetti.model import Model
 from finetti.solvers.hjb.scheme import first_actions
 
+FORBIDDEN = 1e100
+"""The cost of an exit that must never happen."""
 _GRADING = 0.45
 """A cell may be wider than its neighbour by about this share."""
 
@@ -177,7 +179,7 @@ def _layers(model: Model, edges: Array) -> Array:
 
 def _is_regular(model: Model, edge: float) -> bool:
     """An end where a payoff is infinite, as a logarithm's is, can only be approached."""
-    return bool(np.isfinite(_coefficients(model, floats([edge]))).all())
+    return abs(model.payoffs.on_exit) < FORBIDDEN and bool(np.isfinite(_coefficients(model, floats([edge]))).all())
 
 
 def _kinks(model: Model) -> Array:

@@ -151,7 +151,7 @@ class Scheme:
             pull = fading * lean + near.claim_rate * np.minimum(lean, near.mean_loss)
             shift = np.where((lean > 0) & (speed > pull), lean, shift)
 
-        shift *= half_step > -0.05 * above  # The node on a break stays on its own side of it.
+        shift *= (shift > 0) | (below > 0.1 * above)  # The node on a break stays on its own side of it.
         position = x + shift
         chosen = carried(model, chosen, x, position)
         actions = model.actions(t, position, chosen)

@@ -1,0 +1,61 @@
+"""The value at any state, read from solutions on ever finer meshes."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from finetti.arrays import Array, floats
+from finetti.model import Model
+from finetti.results import NEGLIGIBLE, Point
+from finetti.solvers.hjb.bands import band_policy
+from finetti.solvers.hjb.frontier import Frame
+from finetti.solvers.hjb.horizon import Evolving, History
+from finetti.solvers.hjb.iteration import Discrete, Goal, Steady
+from finetti.solvers.hjb.refinement import Refined, refine
+from finetti.solvers.hjb.table import tabulated_policy
+
+
+class MeshCurve:
+    """The answer on the meshes made for some states. For others that these do not serve, it makes new ones."""
+
+    def __init__(self, model: Model, frame: Frame, states: Array, tolerance: float) -> None:
+        self._model, self._frame = model, frame
+        if model.can_rescue:
+            model = replace(model, lower=-math.inf)
+        if model.payoffs.average:  # It is the same from everywhere.
+            states = floats([model.floor if model.lower < model.floor else model.start])
+        states = np.unique(np.clip(states, model.lower, model.upper))
+        self._goal = Goal(states[states < frame.top], tolerance, not model.payoffs.is_exit_probability, model.scale)
+        if not len(self._goal.states):  # Every state is safe, so a rough policy for the others will do.
+            self._goal = replace(
+                self._goal,
+                states=floats([model.lower + min(model.scale, (frame.top - model.lower) / 2)]),
+                tolerance=0.01,
+            )
+        self.refined: Refined[Discrete] | Refined[History]
+        if math.isinf(model.payoffs.horizon):
+            self.refined = refine(Steady(model, self._goal))
+        else:
+            self.refined = refine(Evolving(model, self._goal, frame))
+        policy = tabulated_policy(model, self.refined, states) if model.steered_controls else {}
+        if isinstance(finest := self.refined.levels[-1], Discrete):
+            policy |= band_policy(model, finest)
+        self.solved = self._model.with_policy(policy)
+
+    @property
+    def method(self) -> str:
+        finest = self.refined.levels[-1]
+        steps = f", {len(finest.rows):,} steps" if isinstance(finest, History) else ""
+        return f"hjb ({len(finest.profile.nodes):,} nodes{steps})"
+
+    def __call__(self, x: Array, tolerance: float) -> Point:
+        asked = np.full_like(x, self._goal.states[0]) if self._model.payoffs.average else x
+        cost, error = np.where(x < self._frame.top, self.refined.estimate(asked), 0.0)
+        tried = np.isin(asked, self._goal.states) & (tolerance >= self._goal.tolerance)
+        if np.any((error > tolerance * np.abs(cost) + NEGLIGIBLE) & ~tried):
+            return MeshCurve(self._model, self._frame, x, tolerance)(x, tolerance)
+        value = 0.0 - cost if self._model.payoffs.maximize else cost
+        if self._model.payoffs.is_exit_probability:
+            value, error = np.clip(value, 0.0, 1.0), np.minimum(error, 1.0)
+        return Point(x, value, error, self.solved.actions(0.0, x))
