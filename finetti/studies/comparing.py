@@ -3,7 +3,9 @@
 from types import MappingProxyType
 
 from finetti.errors import UnsolvableError
+from finetti.objectives import MeanVariance
 from finetti.problem import Problem
+from finetti.results import Solution
 from finetti.solvers.simulation import simulate_policy
 from finetti.studies.checks import check_problem, checked_sampling
 from finetti.studies.comparison import Comparison, Strategy
@@ -15,15 +17,38 @@ def compare(problem: Problem, *, paths: int = 20_000, seed: int = 0) -> Comparis
     """The best policy of each strategy that makes sense, and the problem's own, each beside a simulation of it."""
     check_problem(problem)
     paths, seed = checked_sampling(paths, seed)
-    strategies, failures = {}, {}
-    for name, policy in worth_comparing(problem.lower()).items():
+    model = problem.lower()
+    policies, solutions, failures = worth_comparing(model), {}, {}
+    for name, policy in policies.items():
         try:
-            best = solve(problem.replace(policy=policy))
+            solutions[name] = solve(problem.replace(policy=policy))
         except UnsolvableError as failure:
             failures[name] = failure
-        else:
-            strategies[name] = Strategy(best, simulate_policy(best, paths, seed))
-    if not strategies:
+    # A policy with nothing to choose is valued whatever the target. The others meet it, or were refused.
+    given = [name for name, policy in policies.items() if not model.with_policy(policy).open_controls]
+    rivals = {name: each for name, each in solutions.items() if name not in given or _meets_target(each)}
+    if failures and not rivals:
         raise next(iter(failures.values()))
+    best = (max if model.payoffs.maximize else min)(rivals.values(), key=lambda each: each.value, default=None)
+    strategies = {
+        name: Strategy(each, simulate_policy(each, paths, seed), *_gap(each, best if name in rivals else None))
+        for name, each in solutions.items()
+    }
     remarks = tuple(f"The {name} strategy is left out: {failure}" for name, failure in failures.items())
     return Comparison(MappingProxyType(strategies), remarks)
+
+
+def _gap(solution: Solution, best: Solution | None) -> tuple[float | None, float | None]:
+    if best is None:
+        return None, None
+    return abs(solution.value - best.value), 0.0 if solution is best else solution.error + best.error
+
+
+def _meets_target(solution: Solution) -> bool:
+    objective, statistics = solution._model.objective, solution.statistics
+    if not isinstance(objective, MeanVariance):
+        return True
+    if objective.target_mean is not None:
+        return statistics["mean"] >= objective.target_mean - solution.tolerance * abs(objective.target_mean)
+    cap = objective.target_variance
+    return cap is None or statistics["variance"] <= cap * (1 + solution.tolerance)

@@ -1,10 +1,18 @@
 """What `compare` returns."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from finetti.results import Simulation, Solution
+from finetti.plots import plot_paths, plot_values
+from finetti.results import Simulation, Solution, plain
+from finetti.solvers.simulation import sample_paths
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_PATHS_DRAWN = 4000
 
 
 @dataclass(frozen=True)
@@ -13,6 +21,9 @@ class Strategy:
 
     solution: Solution
     simulated: Simulation
+    gap: float | None
+    """How much worse the value is than the best row's. None if the policy misses the objective's target."""
+    gap_error: float | None
 
     @property
     def value(self) -> float:
@@ -23,12 +34,17 @@ class Strategy:
         return self.solution.error
 
     @property
+    def misses_target(self) -> bool:
+        return self.gap is None
+
+    @property
     def agrees(self) -> bool:
         """Whether the solver and the simulation lie within their errors of each other."""
         return abs(self.value - self.simulated.value) <= self.error + self.simulated.error
 
     def to_dict(self) -> dict[str, Any]:
-        return self.solution.to_dict() | {"simulated": self.simulated.to_dict(), "agrees": self.agrees}
+        own = {key: getattr(self, key) for key in ("gap", "gap_error", "misses_target", "agrees")}
+        return self.solution.to_dict() | {"simulated": self.simulated.to_dict()} | plain(own)
 
 
 @dataclass(frozen=True)
@@ -37,6 +53,15 @@ class Comparison:
 
     strategies: Mapping[str, Strategy]
     remarks: tuple[str, ...] = ()
+
+    def plot(self) -> "Figure":
+        """With a horizon: actions and surplus over time, and the final laws. Without: values against the surplus."""
+        solutions = {name: row.solution for name, row in self.strategies.items()}
+        first = next(iter(self.strategies.values()))
+        if math.isinf(first.solution._model.payoffs.horizon):
+            return plot_values(solutions)
+        paths, seed = min(first.simulated.paths, _PATHS_DRAWN), first.simulated.seed
+        return plot_paths(solutions, {name: sample_paths(each, paths, seed) for name, each in solutions.items()})
 
     def to_dict(self) -> dict[str, Any]:
         strategies = {name: strategy.to_dict() for name, strategy in self.strategies.items()}

@@ -1,13 +1,15 @@
 """A strategy gives one kind of policy to every control that it suits. The others stay adaptive."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from finetti.control import Adaptive, Barrier, Constant, Policy, Threshold, Trigger
+from finetti.control import Adaptive, Barrier, Constant, Deterministic, Policy, Threshold, TimeConsistent, Trigger
 from finetti.errors import InputError, suggestion
 from finetti.model import Model
+from finetti.objectives import MeanVariance
 
 
 def _pays_lumps(model: Model, name: str) -> bool:
@@ -31,6 +33,19 @@ def _threshold(model: Model, name: str) -> Policy | None:
     ranges = model.ranges[name]
     suits = name not in model.interventions and not isinstance(ranges, tuple) and ranges.idle in (0, None)
     return Threshold() if suits else None
+
+
+def _deterministic(model: Model, name: str) -> Policy | None:
+    return Deterministic() if name not in model.interventions and math.isfinite(model.payoffs.horizon) else None
+
+
+def _time_consistent(model: Model, name: str) -> Policy | None:
+    return TimeConsistent() if name not in model.interventions and isinstance(model.objective, MeanVariance) else None
+
+
+def _is_final(family: Callable[[Model, str], Policy | None]) -> Callable[[Model], bool]:
+    """Whether the objective judges the final surplus, and the family suits a control."""
+    return lambda model: model.payoffs.final is not None and any(family(model, name) for name in model.controls)
 
 
 def _idle(model: Model, name: str) -> Policy:
@@ -62,6 +77,8 @@ def _only_rates(model: Model) -> bool:
 # Triggers and barriers are compared under the name "constant".
 _KINDS: dict[str, tuple[Callable[[Model, str], Policy | None], str, Callable[[Model], bool]]] = {
     "adaptive": (lambda model, name: Adaptive(), "", lambda model: True),
+    "time-consistent": (_time_consistent, "the mean-variance objective", _is_final(_time_consistent)),
+    "deterministic": (_deterministic, "a share, a rate or an investment up to a horizon", _is_final(_deterministic)),
     "threshold": (_threshold, "a rate, a share or an investment in one asset", _only_rates),
     "trigger": (_trigger, "a lump that leaves the surplus", lambda model: False),
     "barrier": (_barrier, "a lump that leaves the surplus at no fixed cost", lambda model: False),

@@ -1,4 +1,4 @@
-"""Pictures of solutions."""
+"""Values, actions and stationary laws against the state."""
 
 import math
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, floats
-from finetti.control import Range
 from finetti.errors import InputError
+from finetti.plots.drawing import draw_actions, draw_broken, finish, panels, state_name
+from finetti.plots.times import add_times, plot_final
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,53 +40,42 @@ def plot_solution(solution: "Solution", states: ArrayLike | None = None, spread:
     """The value, and below it each control's action, at `states`: a pair of ends, or the points themselves.
 
     A long-run cost is the same from every state, so the stationary density takes its place, if there is one.
+    With a horizon, the actions are also drawn against time.
     """
     model = solution._model
-    x = _default_states(solution, spread) if states is None else _given_states(states)
+    if model.payoffs.final is not None:
+        return plot_final(solution, None if states is None else given_states(states))
+    x = default_states(solution, spread) if states is None else given_states(states)
     curve = solution.at(x, tolerance=TOLERANCE)
-    figure, axes = _panels(1 + len(model.controls))
+    figure, axes = panels(1 + len(model.controls))
     if spread is None:
         _draw_value(axes[0], curve, solution)
     else:
         _draw_density(axes[0], x, spread)
     regions = solution.regions
     for place, (panel, name) in enumerate(zip(axes[1:], model.controls, strict=True)):
-        _draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
+        draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
         panel.set_ylabel(name, parse_math=False)
         panel.set_title(model.controls[name].kind, loc="left", fontsize="small", color="dimgray")
         _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{model.controls[name].kind} region")
         _draw_region(panel, x, regions.get(name, []), f"C{place + 2}", None)
-    _finish(axes, "surplus" if model.process.kind else "state")
+    finish(axes, state_name(model))
+    if math.isfinite(model.payoffs.horizon) and model.controls:
+        add_times(figure, model, np.quantile(x, [0.05, 0.15, 0.3, 0.6]))
     return figure
 
 
 def plot_spread(spread: Spread, floor: float, states: ArrayLike | None = None) -> "Figure":
     """The stationary density, and below it the distribution function."""
-    x = _around(*spread.ends) if states is None else _given_states(states)
-    figure, axes = _panels(2)
+    x = _around(*spread.ends) if states is None else given_states(states)
+    figure, axes = panels(2)
     _draw_density(axes[0], x, spread)
-    _draw_broken(axes[1], x, spread.cdf(x))
+    draw_broken(axes[1], x, spread.cdf(x))
     axes[1].set(ylabel="distribution function", ylim=(0, 1.03))
     for panel in axes if x[0] <= floor <= x[-1] else ():
         panel.axvline(floor, color="dimgray", linestyle=":", label="floor" if panel is axes[0] else None)
-    _finish(axes, "surplus")
+    finish(axes, "surplus")
     return figure
-
-
-def _panels(count: int) -> tuple["Figure", list["Axes"]]:
-    import matplotlib.pyplot as plt
-
-    figure, grid = plt.subplots(count, sharex=True, squeeze=False, figsize=(7, 1 + 2.3 * count), layout="constrained")
-    return figure, list(grid[:, 0])
-
-
-def _finish(axes: list["Axes"], state_name: str) -> None:
-    for panel in axes:
-        panel.grid(alpha=0.3)
-        panel.spines[["top", "right"]].set_visible(False)
-        if panel.get_legend_handles_labels()[0]:
-            panel.legend(frameon=False, fontsize="small")
-    axes[-1].set_xlabel(state_name)
 
 
 def _around(low: float, high: float) -> Array:
@@ -93,7 +83,7 @@ def _around(low: float, high: float) -> Array:
     return np.linspace(low - margin / 4, high + margin, POINTS)
 
 
-def _given_states(states: ArrayLike) -> Array:
+def given_states(states: ArrayLike) -> Array:
     try:
         x = np.unique(floats(states))
     except (TypeError, ValueError):
@@ -103,7 +93,7 @@ def _given_states(states: ArrayLike) -> Array:
     return np.linspace(x[0], x[1], POINTS) if len(x) == 2 else x
 
 
-def _default_states(solution: "Solution", spread: Spread | None) -> Array:
+def default_states(solution: "Solution", spread: Spread | None) -> Array:
     model = solution._model
     start = min(max(model.start, model.lower), model.upper)
     borders = [end for region in solution.regions.values() for ends in region for end in ends if math.isfinite(end)]
@@ -143,23 +133,9 @@ def _draw_value(panel: "Axes", curve: "Point", solution: "Solution") -> None:
     panel.set_ylabel(solution.label, parse_math=False)
 
 
-def _draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, ...]) -> None:
-    for place, (action, part) in enumerate(zip(actions.reshape(len(x), -1).T, parts, strict=True)):
-        infinite = np.isinf(action)
-        _draw_broken(panel, x, np.where(infinite, np.nan, action), f"asset {place + 1}" if len(parts) > 1 else None)
-        if infinite.any():
-            _shade(panel, x, infinite, "no cover" if part.idle == math.inf else "unlimited")
-    if np.isinf(actions).all():
-        panel.set_yticks([])
-    else:
-        # With zero in view, the rounding noise of a level action cannot fill the panel.
-        panel.update_datalim([(x[0], 0.0)])
-        panel.autoscale_view()
-
-
 def _draw_density(panel: "Axes", x: Array, spread: Spread) -> None:
     density = spread.density(x)
-    _draw_broken(panel, x, density)
+    draw_broken(panel, x, density)
     panel.fill_between(x, density, alpha=0.15, linewidth=0)
     for state, probability in spread.atoms:
         if x[0] <= state <= x[-1]:
@@ -173,25 +149,3 @@ def _draw_region(panel: "Axes", x: Array, region: list[tuple[float, float]], col
     for count, (low, high) in enumerate(in_view):
         # The edge keeps a region of one point visible.
         panel.axvspan(low, high, color=color, alpha=0.15, linewidth=2 * (low == high), label=None if count else label)
-
-
-def _draw_broken(panel: "Axes", x: Array, y: Array, label: str | None = None) -> None:
-    cuts = _jumps(x, y) + 1
-    panel.plot(np.insert(x, cuts, np.nan), np.insert(y, cuts, np.nan), label=label)
-
-
-def _jumps(x: Array, action: Array) -> Array:
-    """The steps that are visible and far steeper than the steps on either side."""
-    rise = np.abs(np.diff(action))
-    slope = np.pad(rise / np.diff(x), 1, constant_values=np.nan)
-    height = np.abs(action[np.isfinite(action)]).max(initial=0.0)
-    steep = (slope[1:-1] > 5 * np.fmax(slope[:-2], slope[2:])) & (rise > 0.02 * height)
-    return np.flatnonzero(steep)
-
-
-def _shade(panel: "Axes", x: Array, marked: Array, label: str) -> None:
-    """Hatch each run of marked states, out to halfway to its neighbours."""
-    edges = np.concatenate([x[:1], (x[:-1] + x[1:]) / 2, x[-1:]])
-    runs = edges[np.flatnonzero(np.diff(marked, prepend=False, append=False))].reshape(-1, 2)
-    for count, (left, right) in enumerate(runs):
-        panel.axvspan(left, right, color="C1", alpha=0.25, hatch="//", linewidth=0, label=None if count else label)
