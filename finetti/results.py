@@ -163,6 +163,7 @@ class Simulation:
     seed: int
     label: str = field(repr=False)
     statistics: Mapping[str, float] = field(default_factory=dict, repr=False)
+    """Of the final surplus if the objective judges it, and of the stationary one for a long-run cost."""
     remarks: tuple[str, ...] = ()
 
     @property

@@ -10,6 +10,7 @@ from finetti.model import Model
 from finetti.results import Simulation, Solution
 from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.cutoff import Cutoff, choose_cutoff
+from finetti.solvers.simulation.final import simulate_final
 from finetti.solvers.simulation.long_run import simulate_long_run
 from finetti.solvers.simulation.paths import Walker
 from finetti.solvers.simulation.sampling import Stream, Tally, blocks
@@ -26,6 +27,8 @@ def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
 def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None = None) -> Simulation:
     """Only ultimate ruin needs the solution, to tell where paths are safe."""
     payoffs = model.payoffs
+    if payoffs.final is not None:
+        return simulate_final(model, payoffs.final, paths, seed)
     if payoffs.average:
         return simulate_long_run(model, paths, seed)
     if Bands(model).settle(np.array([float(model.start)]))[0][0] < model.lower:

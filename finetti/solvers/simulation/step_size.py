@@ -50,7 +50,7 @@ class StepSizes:
             return
         t = np.linspace(0, horizon, 4097) if coefficients.timed else np.zeros(1)
         history = coefficients.evaluate(t, np.full_like(t, model.start))
-        longest = _longest_step(history, horizon, model.payoffs.discount)
+        longest = longest_step(history, horizon, model.payoffs.discount)
         least = _least_step(coefficients, horizon)
         surveys = [_Survey(coefficients, stepper, t, self._mesh) for t in coefficients.times]
         found = [survey.limits(*least, longest) for survey in surveys]
@@ -98,7 +98,7 @@ def _least_step(coefficients: Coefficients, horizon: float) -> tuple[float, floa
     return 0.0, _LEAST_REACH
 
 
-def _longest_step(history: dict[str, Array], horizon: float, discount: float) -> float:
+def longest_step(history: dict[str, Array], horizon: float, discount: float) -> float:
     """The limit that time itself sets, through the discount and the history of the coefficients at one state."""
     longest = horizon / _LEAST_STEPS
     if discount:
