@@ -35,7 +35,7 @@ from finetti.processes.laws import (
     Weibull,
 )
 from finetti.results import Solution
-from finetti.studies import compare, evaluate, ruin, simulate, solve, stationary
+from finetti.studies import compare, evaluate, frontier, ruin, simulate, solve, stationary
 
 __all__ = [
     "Action",
@@ -82,6 +82,7 @@ __all__ = [
     "Weibull",
     "compare",
     "evaluate",
+    "frontier",
     "load",
     "ruin",
     "simulate",

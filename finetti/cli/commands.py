@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from finetti import studies
-from finetti.cli import ruin_view, stationary_view, terminal, views
+from finetti.cli import comparison_view, ruin_view, stationary_view, terminal, views
 from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
 
@@ -107,7 +107,7 @@ _add_command(
 )
 _add_command(
     studies.compare,
-    views.comparison,
+    comparison_view.comparison,
     "Set the strategies side by side, each with a simulation.",
     "examples/fire.toml",
 )

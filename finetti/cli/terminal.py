@@ -52,6 +52,9 @@ def show(view: View) -> None:
         lines[place - len(view.rows)].append(Segment(f"  {_printable(comment)}"))
     body = SegmentLines(lines, new_lines=True)
     console.print(_text(view.title, "bold"), "", body, "", *map(_text, view.notes), sep="\n")
+    if view.sequel is not None:
+        console.print()
+        show(view.sequel)
 
 
 def complain(level: str, message: str) -> None:

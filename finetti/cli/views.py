@@ -11,7 +11,6 @@ from finetti.cli.digits import ACTION_DIGITS, rough, with_error
 from finetti.control import Band, Range
 from finetti.model import Model
 from finetti.results import Simulation, Solution
-from finetti.studies.comparison import Comparison
 from finetti.studies.ruin_report import RuinReport
 from finetti.studies.stationary_report import StationaryReport
 
@@ -26,6 +25,8 @@ class View:
     """Reasons to distrust the result. They go to standard error, with or without --json."""
     comments: Mapping[int, str] = field(default_factory=dict)
     """Words that follow a row, by its place."""
+    sequel: "View | None" = None
+    """A further table, with its own title and notes."""
 
 
 def solution(best: Solution) -> View:
@@ -34,18 +35,18 @@ def solution(best: Solution) -> View:
         [
             rough(point.state, digits=10),
             *with_error(point.value, point.error),
-            *(_action(point.actions[name], model.parts(name)) for name in best.policy),
+            *(action_text(point.actions[name], model.parts(name)) for name in best.policy),
         ]
         for point in best.points
     ]
     value, error = with_error(best.value, best.error)
     return View(
-        f"{_title(best)}: {value} ± {error}",
+        f"{title(best)}: {value} ± {error}",
         ["surplus", "value", "error", *best.policy],
         rows,
         [
             *policies(model),
-            *_regions(best),
+            *regions(best),
             *figures("Parts of the cost", best.costs),
             *figures("Cycle", best.cycle),
             *figures("Stationary surplus" if model.payoffs.average else "Statistics", best.statistics),
@@ -69,54 +70,13 @@ def simulation(run: Simulation) -> View:
     )
 
 
-def comparison(compared: Comparison) -> View:
-    first = next(iter(compared.strategies.values()))
-    rows, warnings = [], []
-    remarks: dict[str, list[str]] = {}
-    for name, strategy in compared.strategies.items():
-        best, run = strategy.solution, strategy.simulated
-        solved, simulated = with_error(best.value, best.error), with_error(run.value, run.error)
-        (start,) = best.points
-        actions = [_action(start.actions[control], best._model.parts(control)) for control in best.policy]
-        rows.append([name, *solved, *simulated, *actions])
-        for remark in dict.fromkeys((*best.remarks, *run.remarks)):
-            remarks.setdefault(remark, []).append(name)
-        warnings += [f"{name}: {warning}" for warning in missed_tolerance(best)]
-        if not strategy.agrees:
-            warnings.append(
-                f"{name}: the solver ({' ± '.join(solved)}) and the simulation ({' ± '.join(simulated)}) disagree. "
-                "Chance does that about once in 370 runs; if it persists with another --seed, trust neither."
-            )
-    rules = [
-        f"{name}: {line}"
-        for name, strategy in compared.strategies.items()
-        if name != "none"
-        for line in _regions(strategy.solution)
-    ]
-    notes = [f"Simulated on {first.simulated.paths:,} paths with seed {first.simulated.seed}."]
-    if first.solution.policy:
-        notes.append("Actions are those taken at the start.")
-    return View(
-        _title(first.solution),
-        ["strategy", "value", "error", "simulated", "error", *first.solution.policy],
-        rows,
-        [
-            " ".join(notes),
-            *rules,
-            *(f"{', '.join(names)}: {remark}" for remark, names in remarks.items()),
-            *compared.remarks,
-        ],
-        warnings,
-    )
-
-
-def _title(best: Solution) -> str:
+def title(best: Solution) -> str:
     model = best._model
     scope = "per unit of time" if model.payoffs.average else f"from a surplus of {rough(model.start, digits=10)}"
     return f"{best.label[:1].upper()}{best.label[1:]} {scope}"
 
 
-def _action(action: Any, parts: Sequence[Range]) -> str:
+def action_text(action: Any, parts: Sequence[Range]) -> str:
     """A control that is idle at infinity is a limit on losses, and a limit that is never reached covers nothing."""
     return ", ".join(
         "no cover" if math.isinf(number) and number == part.idle else rough(number)
@@ -134,12 +94,12 @@ def _policy(model: Model, name: str) -> str:
         return "unused"
     words = [parameters.pop("kind")]
     for key, value in parameters.items():
-        number = _action(value, model.parts(name)) if key == "value" else rough(value)
+        number = action_text(value, model.parts(name)) if key == "value" else rough(value)
         words.append(number if list(parameters) == ["value"] else f"{key} {number}")
     return ", ".join(words)
 
 
-def _regions(best: Solution) -> Iterable[str]:
+def regions(best: Solution) -> Iterable[str]:
     """Where each transfer acts, and what it does there."""
     model = best._model
     for name, intervals in best.regions.items():

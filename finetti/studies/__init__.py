@@ -1,10 +1,11 @@
 """The questions that a user asks of a problem. Each command is the function of the same name."""
 
 from finetti.studies.comparing import compare
+from finetti.studies.frontiers import frontier
 from finetti.studies.ruin_study import METHODS, ruin
 from finetti.studies.simulating import simulate
 from finetti.studies.solving import evaluate, solve
 from finetti.studies.stationary_study import stationary
 from finetti.studies.strategies import STRATEGIES
 
-__all__ = ["METHODS", "STRATEGIES", "compare", "evaluate", "ruin", "simulate", "solve", "stationary"]
+__all__ = ["METHODS", "STRATEGIES", "compare", "evaluate", "frontier", "ruin", "simulate", "solve", "stationary"]

@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from finetti.component import number
-from finetti.errors import InputError
+from finetti.errors import FinettiError, InputError, UnsolvableError
 from finetti.problem import Problem
 
 
@@ -24,3 +24,8 @@ def checked_sampling(paths: Any, seed: Any) -> tuple[int, int]:
     checked("paths", paths, "a whole number of at least 2", 1, math.inf, whole=True)
     checked("seed", seed, "a whole number, zero or more", -1, math.inf, whole=True)
     return int(paths), int(seed)
+
+
+def is_the_strategys(failure: FinettiError) -> bool:
+    """Whether another strategy may succeed where one failed like this."""
+    return isinstance(failure, UnsolvableError) or getattr(failure, "key", "").startswith("objective.target_")

@@ -2,12 +2,12 @@
 
 from types import MappingProxyType
 
-from finetti.errors import UnsolvableError
+from finetti.errors import FinettiError
 from finetti.objectives import MeanVariance
 from finetti.problem import Problem
 from finetti.results import Solution
 from finetti.solvers.simulation import simulate_policy
-from finetti.studies.checks import check_problem, checked_sampling
+from finetti.studies.checks import check_problem, checked_sampling, is_the_strategys
 from finetti.studies.comparison import Comparison, Strategy
 from finetti.studies.solving import solve
 from finetti.studies.strategies import worth_comparing
@@ -22,7 +22,9 @@ def compare(problem: Problem, *, paths: int = 20_000, seed: int = 0) -> Comparis
     for name, policy in policies.items():
         try:
             solutions[name] = solve(problem.replace(policy=policy))
-        except UnsolvableError as failure:
+        except FinettiError as failure:
+            if not is_the_strategys(failure):
+                raise
             failures[name] = failure
     # A policy with nothing to choose is valued whatever the target. The others meet it, or were refused.
     given = [name for name, policy in policies.items() if not model.with_policy(policy).open_controls]
