@@ -37,6 +37,8 @@ class Payoffs:
     """Charged for each fall from at or above the soft floor to below it."""
     outflow_value: float | None = None
     """What a unit moved out of the state is worth. None: the value is no sum of money, and ignores transfers."""
+    e_folding: float = math.inf
+    """If the payoff grows exponentially as the state falls, the distance over which it grows by a factor of e."""
     final: "FinalObjective | None" = None
     """If given, the value is no expectation but this objective's judgement of the state at the horizon."""
 

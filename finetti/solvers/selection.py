@@ -9,8 +9,14 @@ from finetti.results import Solution
 from finetti.solvers.base import Solver
 from finetti.solvers.closed_form import CLOSED_FORMS
 from finetti.solvers.closed_form.transfers import without_needless_transfers
+from finetti.solvers.convex import Convex
 from finetti.solvers.families import best_in_family
-from finetti.solvers.gradient import LongRunGradient
+from finetti.solvers.final.checks import check_final
+from finetti.solvers.final.consistent import Equilibrium, as_schedules, relabelled
+from finetti.solvers.final.moments import ScheduleValue
+from finetti.solvers.final.target import QuadraticTarget
+from finetti.solvers.final.utility_hjb import ExpectedUtility
+from finetti.solvers.gradient import LongRunGradient, ScheduleGradient
 from finetti.solvers.hjb import HJB
 from finetti.solvers.long_run.checks import check_long_run
 from finetti.solvers.long_run.optimum import LongRunOptimum
@@ -29,6 +35,12 @@ SOLVERS: tuple[Solver, ...] = (
     LongRunValue(),
     LongRunOptimum(),
     LongRunGradient(),
+    ScheduleValue(),
+    Convex(),
+    ScheduleGradient(),
+    QuadraticTarget(),
+    ExpectedUtility(),
+    Equilibrium(),
     HJB(),
     SimulationSolver(),
 )
@@ -47,6 +59,10 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
     model = without_needless_transfers(model)
     if model.payoffs.average:
         check_long_run(model)
+    if model.payoffs.final is not None:
+        check_final(model)
+    if solver != "hjb" and (schedules := as_schedules(model)):
+        return relabelled(solve_model(schedules, states, tolerance, solver), model)
     refusals = {}
     for candidate in candidates:
         if (reason := candidate.refusal(model)) is None:

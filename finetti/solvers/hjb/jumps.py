@@ -47,6 +47,18 @@ class JumpTerm:
         self._largest_claim = largest_claim(self._law, 1e-14 * smallness)
         self._latest: tuple[Jumps, tuple[Array, int, Array, Array]] | None = None
 
+        self._beyond = _growth_beyond(model, guess)
+
+    def _past_the_cut(self, losses: Losses, x: Array) -> Array:
+        """What a claim costs below the mesh. If that were nothing, an unbounded share of claims would be a bargain."""
+        (slope, bend), law, room = self._beyond, self._law, x - self._nodes[0]
+        ends = np.minimum(room, losses.cap) / losses.share, losses.cap / losses.share
+        first = losses.share * (law.primitive(ends[1]) - law.primitive(ends[0]))
+        if not bend:
+            return slope * first
+        second = losses.share**2 * (law.primitive(ends[1], 2) - law.primitive(ends[0], 2))
+        return slope * first + bend * np.maximum(second - 2 * room * first, 0.0)
+
     def jumps(self, motion: Motion, x: Array, free: Array, window: Array) -> Jumps:
         """The jumps of `motion` at those states that are `free` to move. Each stands for a `window` of states."""
         model, kept = self._model, motion.share + 0 * x > 0
@@ -60,7 +72,8 @@ class JumpTerm:
             if model.payoffs.deficit:
                 paid_rate = rate * losses.chance_beyond(lifted - model.lower + model.payoffs.deficit, window)
         lifted = np.maximum(lifted, self._nodes[0]) if has_lump else x
-        return Jumps(rate, x, lifted, losses, exit_rate, paid_rate * self._on_exit)
+        paid = rate * self._past_the_cut(losses, lifted) if any(self._beyond) else paid_rate * self._on_exit
+        return Jumps(rate, x, lifted, losses, exit_rate, paid)
 
     def terms(self, jumps: Jumps, profile: Profile) -> list[Array]:
         """The parts of the term. A negative rate gives NaN."""
@@ -100,4 +113,17 @@ class JumpTerm:
         for part, block in blocks:
             columns = (above + each - top)[part, None] + np.arange(block.shape[1])
             weights[(each[part, None], columns) if above else (part, slice(block.shape[1]))] += block
-        return weights, above, leak, np.where(exits, jumps.paid, 0.0)
+        return weights, above, leak, np.where(exits | any(self._beyond), jumps.paid, 0.0)
+
+
+def _growth_beyond(model: Model, mesh: Profile) -> tuple[float, float]:
+    """The parabola by which the final cost rises below an open end, as its slope and half its curvature."""
+    payoffs = model.payoffs
+    if payoffs.terminal is None or math.isfinite(model.lower):
+        return 0.0, 0.0
+    step = mesh.gaps[0]
+    x = model.own_state(payoffs.horizon, mesh.nodes[0] - step * np.arange(3.0))
+    costs = payoffs.terminal(payoffs.horizon, x, {}) * (-1 if payoffs.maximize else 1) + 0 * x
+    rise, turn = costs[1] - costs[0], costs[2] - 2 * costs[1] + costs[0]
+    turn = turn if turn > 1e-9 * np.abs(costs).max() else 0.0
+    return (max(rise - turn / 2, 0.0) / step, turn / (2 * step**2)) if rise > 0 else (0.0, 0.0)

@@ -58,6 +58,8 @@ class Mesh:
     scale: float
     steps: int = 8
     """The number of steps in time that goes with the base, if there is a horizon."""
+    widest: float = math.inf
+    """A bound on cells below the top end's origin, where the payoff may grow exponentially."""
 
     def nodes(self, level: int) -> Array:
         """The base with each cell halved `level` times, along a smooth curve so that widths change smoothly."""
@@ -85,6 +87,7 @@ class Mesh:
         samples = np.unique(np.concatenate([fixed, states, *(end.at(np.arange(0, end.depth, 0.5)) for end in cuts)]))
         samples = samples[(samples >= lowest) & (samples <= highest)]
         limits = np.min(widths + _GRADING * np.abs(samples[:, None] - states), axis=1)
+        limits = np.minimum(limits, self.widest + _GRADING * np.maximum(samples - self.ends[1].origin, 0))
         for end in cuts:
             limits = np.minimum(limits, _GRADING * np.abs(samples - end.limit))
 
@@ -135,6 +138,7 @@ def first_mesh(model: Model, states: Array) -> Mesh:
     found = np.union1d(_kinks(model), _breaks(model))
     breaks = np.union1d(marks, [state for state in found if not np.any(np.abs(state - marks) < 1e-5 * model.scale)])
     mesh = Mesh(floats([]), (ends[0], ends[1]), states[:0] if len(states) > 12 else states, breaks, model.scale)
+    mesh = replace(mesh, widest=model.payoffs.e_folding)
     span = ends[1].position - ends[0].position
     centres = np.append(edges, np.linspace(covered.min(), covered.max(), 5))
     widths = np.full_like(centres, min(model.scale / 2, span / 12))

@@ -74,7 +74,7 @@ class Refined(Generic[S]):
         )
         if len(self.mesh.breaks):  # The gap between a break and its twin stops narrowing with the cells.
             slopes = finest.profile.padded_slopes[np.searchsorted(finest.profile.nodes, inside, side="right")]
-            error += 1e-9 * self.mesh.scale * np.abs(slopes)
+            error += 1e-9 * np.minimum(self.mesh.scale, inside - nodes[0]) * np.abs(slopes)
         return value, np.where(x == inside, error, np.inf)
 
 
@@ -129,7 +129,8 @@ def _widen(equation: Equation[S], mesh: Mesh, known: S | None, level: int) -> tu
             effect += change
             if np.max(np.interp(goal.states, nodes, change) / goal.sizes(solved.profile)) > 0.1 * goal.tolerance:
                 # Beyond 30 e-folds, a claim is lost in the rounding of the state.
-                ends[side] = end.further(deepest=60.0 if model.claims is None else 30.0)
+                deepest = 60.0 if model.claims is None else 30.0
+                ends[side] = end.further(deepest if side else min(deepest, np.log1p(220 * mesh.widest / end.unit)))
         if tuple(ends) == mesh.ends:
             _check_settles(goal, solved.profile, effect)
             return mesh, solved, Profile(nodes, effect)
