@@ -42,7 +42,7 @@ class Panels:
         return running[..., -1:, -1:] - running
 
     def total(self, values: Array) -> Array:
-        return np.sum(self._each(values), axis=-1)
+        return np.sum(self.each(values), axis=-1)
 
     def error(self, values: Array) -> Array:
         """The error of `total`, rounding included."""
@@ -52,7 +52,8 @@ class Panels:
         """For each panel, the size of the integral of the last terms of the series."""
         return np.abs(values @ _TO_SERIES[-3:].T).sum(axis=-1) * self.widths
 
-    def _each(self, values: Array) -> Array:
+    def each(self, values: Array) -> Array:
+        """The integral over each panel."""
         return values @ _RUNNING[:, -1] * self.widths
 
 
