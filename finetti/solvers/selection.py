@@ -12,6 +12,7 @@ from finetti.solvers.closed_form.transfers import without_needless_transfers
 from finetti.solvers.convex import Convex
 from finetti.solvers.families import best_in_family
 from finetti.solvers.final.checks import check_final
+from finetti.solvers.final.closed_form import FINAL_FORMS
 from finetti.solvers.final.consistent import Equilibrium, as_schedules, relabelled
 from finetti.solvers.final.moments import ScheduleValue
 from finetti.solvers.final.target import QuadraticTarget
@@ -35,6 +36,7 @@ SOLVERS: tuple[Solver, ...] = (
     LongRunValue(),
     LongRunOptimum(),
     LongRunGradient(),
+    *FINAL_FORMS,
     ScheduleValue(),
     Convex(),
     ScheduleGradient(),
