@@ -196,7 +196,7 @@ class _Aim:
             blend = self._blend(appetite, 0)
             if not appetite:  # The least variance may be zero, and then no relative error can be met.
                 blend = replace(blend, constant=1e-6 * model.scale ** (2 - aimed))
-            staged = goal if attempt else replace(goal, tolerance=max(goal.tolerance, 3e-3))
+            staged = goal if attempt else replace(goal, tolerance=max(goal.tolerance, 1e-2))
             equation = replace(self._equation, goal=staged, appetite=appetite, blend=blend, mesh=self._mesh)
             refined = refine(equation)
             moments, self._mesh = _moments(refined, model.start), refined.mesh

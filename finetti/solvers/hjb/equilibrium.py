@@ -144,7 +144,7 @@ class Balancing:
         for row, _, error in self._steps(nodes, level, remaining, moments, choose, continued=True):
             rows.append(replace(row, jumps=None))
             rounding += error
-        work = count * len(nodes) * len(chosen) * (1 if claims is None else 4)
+        work = count * len(nodes) * len(chosen) * (1 if claims is None else 3)
         values = np.stack([self.blend(each) for each in moments])
         return Moments(nodes, remaining, values, rows, (), rounding, work, Frame(), moments[-1], level)
 
@@ -181,18 +181,21 @@ class Balancing:
             now = scheme.at(Step(t, rate, zero, zero, 0.0))
             rows = now.rows(np.arange(len(nodes)), choose(k, x, last + pace * (remaining[k] - remaining[k - 1])))
             x, system = rows.position, System(equations := now.equations(rows))
-            slopes = np.pad(np.diff(pace) / np.diff(nodes), ((0, 0), (1, 1)))
-            sources = on_last * last + on_earlier * earlier - (x - nodes) * cautious_mean(slopes[:, :-1], slopes[:, 1:])
             responses = floats([system.effect(1.0 * (nodes == nodes[i])) for i in cuts]).reshape(-1, len(nodes))
-            found, rounding = np.zeros_like(last), np.zeros_like(last)
+            history, (found, sources, rounding) = on_last * last + on_earlier * earlier, np.zeros((3, *last.shape))
             for j, misfit in enumerate(continuations):
+                gathering, fall = zero, pace[j]
                 if j:
                     motion = model.motion(t, x, model.actions(t, x, rows.chosen))
-                    sources[j] += Outlook(nodes, found, x, claims).rates(motion, slice(None))[2]
-                sources[j] = np.where(rows.absorbed, equations.decay * moments[0][j], sources[j])
-                solved = _with_source(system, sources[j]).solve(corrections=1)
-                found[j] = solved.answer - np.linalg.solve(misfit @ responses.T, misfit @ solved.answer) @ responses
-                rounding[j] = solved.rounding
+                    gathering = Outlook(nodes, found, x, claims).rates(motion, slice(None))[2]
+                # A row off its node needs the fall with time there. The last step's would be of first order.
+                for _ in range(2):
+                    slopes = Profile(nodes, fall).padded_slopes
+                    source = history[j] + gathering - (x - nodes) * cautious_mean(slopes[:-1], slopes[1:])
+                    sources[j] = np.where(rows.absorbed, equations.decay * moments[0][j], source)
+                    solved = _with_source(system, sources[j]).solve(corrections=1)
+                    found[j] = solved.answer - np.linalg.solve(misfit @ responses.T, misfit @ solved.answer) @ responses
+                    fall, rounding[j] = rate * found[j] - history[j], solved.rounding
                 check_finite(found[j])
             moments.append(found)
             source = blend(sources) + blend.constant * (equations.decay - 1)
