@@ -242,3 +242,24 @@ def test_an_approximation_misses_a_tolerance_only_if_one_is_asked_for(run):
     status, _, err = run("ruin", CLASSICAL, "--method", "lundberg")
     assert (status, err) == (0, "")
     assert run("ruin", CLASSICAL, "--method", "lundberg", "--tolerance", "0.01")[0] == 3
+
+
+FINAL = """start = 4
+objective = { kind = "mean-variance", horizon = 3, target_mean = 7 }
+process = { kind = "diffusion-surplus", claim_mean = 2, claim_volatility = 1.5, loading = 0.2, interest = 0.04 }
+controls.cover = { kind = "proportional-reinsurance", loading = 0.3, min = -inf }
+"""
+
+
+def test_compare_describes_the_final_surplus_and_marks_a_missed_target(run):
+    status, out, _ = run("compare", FINAL, "--paths", "500")
+    values, law = out.split("Simulated final surplus")
+    assert status == 0 and max(map(len, law.splitlines())) <= 110
+    assert [line.split()[0] for line in values.splitlines() if line.endswith("misses the target")] == ["none"]
+    assert {"mean", "5%", "shortfall"} < set(rows(law)[2])
+
+
+def test_a_strategy_replaces_a_schedules_cap(run):
+    capped = FINAL + 'policy.cover = { kind = "deterministic", max_change = 0 }'
+    flags = ("--strategy", "deterministic", "--json")
+    assert run("solve", capped, *flags) == run("solve", FINAL, *flags)

@@ -92,3 +92,36 @@ def test_states_that_make_no_range_are_refused(states):
     with pytest.raises(fi.InputError, match="states: must be two ends"):
         solved(COVER, Formula(np.sqrt)).plot(states)
     assert plt.get_fignums() == []
+
+
+FINAL = fi.Problem(
+    process=fi.DiffusionSurplus(claim_mean=2, claim_volatility=1.5, loading=0.2, interest=0.04),
+    controls={"cover": fi.ProportionalReinsurance(loading=0.3, min=-math.inf)},
+    objective=fi.MeanVariance(horizon=3, target_mean=7),
+    start=4,
+)
+
+
+def test_a_final_objective_shows_the_policy_over_time_without_solving_again():
+    best = dataclasses.replace(fi.solve(FINAL), _curve=None)
+    _, over_time = best.plot().axes
+    assert len(over_time.lines) > 2
+    for line in over_time.lines:
+        surplus = float(line.get_label().split()[-1])
+        assert line.get_ydata() == pytest.approx(best.policy["cover"](line.get_xdata(), surplus))
+    assert len(fi.solve(FINAL, strategy="deterministic").plot().axes[1].lines) == 1
+
+
+def test_a_comparison_has_a_column_for_each_strategy_or_a_line_for_each():
+    compared = fi.compare(FINAL, paths=200)
+    figure = compared.plot()
+    assert [title for panel in figure.axes if (title := panel.get_title())] == list(compared.strategies)
+    figure.savefig(io.BytesIO(), dpi=30)
+    (line,) = fi.compare(fi.Problem(process=CLASSICAL, objective=fi.Ruin(), start=2), paths=50).plot().axes[0].lines
+    assert line.get_ydata() == pytest.approx(np.exp(-line.get_xdata() / 6) / 1.2, rel=1e-3)
+
+
+def test_a_frontier_shows_the_mean_against_the_standard_deviation():
+    found = fi.frontier(FINAL, means=[5, 6], strategies=["adaptive"])
+    (line,) = found.plot().axes[0].lines
+    assert line.get_xydata().tolist() == [[math.sqrt(p.variance), p.mean] for p in found.strategies["adaptive"]]

@@ -68,9 +68,10 @@ def plot_paths(solutions: Mapping[str, "Solution"], samples: Mapping[str, tuple[
             panel.set_ylabel("" if place else label, parse_math=False)
         grid[0, place].set_title(strategy)
         finish(grid[:, place], "time")
-    above.suptitle(
-        f"The median, the middle 50% and 90% of paths, and {_PATHS_SHOWN} of them", fontsize="small", color="dimgray"
-    )
+    caption = f"The median, the middle 50% and 90% of paths, and {_PATHS_SHOWN} of them"
+    if any(np.isnan(x).any() for _, x in samples.values()):
+        caption += ". Paths that have stopped are left out of every panel"
+    above.suptitle(caption, fontsize="small", color="dimgray")
     _draw_final_laws(below.subplots(1, 2), {name: x[:, -1] for name, (_, x) in samples.items()}, state_name(model))
     return figure
 
