@@ -11,7 +11,7 @@ from finetti.arrays import Array, floats
 from finetti.control import Constant, Deterministic, ExcessOfLoss, ProportionalReinsurance, RiskyInvestment
 from finetti.errors import InputError
 from finetti.model import Model
-from finetti.objectives import MeanVariance
+from finetti.objectives import MeanVariance, Utility
 from finetti.processes import CramerLundberg, DiffusionSurplus, ThinnedPolicies
 from finetti.results import Point, Solution
 from finetti.solvers.base import Solver, solution
@@ -41,7 +41,7 @@ class ScheduleGradient(Solver):
     name = "gradient"
 
     def refusal(self, model: Model) -> str | None:
-        if not isinstance(model.objective, MeanVariance):
+        if _trade_off(model) is None:
             return "it needs the mean-variance objective"
         if not isinstance(model.process, (DiffusionSurplus, CramerLundberg, ThinnedPolicies)):
             return "it needs a diffusion-surplus, cramer-lundberg or thinned-policies process"
@@ -55,8 +55,8 @@ class ScheduleGradient(Solver):
         return None
 
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
-        objective = model.objective
-        assert isinstance(objective, MeanVariance)
+        objective = _trade_off(model)
+        assert objective is not None
         schedules = any(isinstance(model.policy[name], Deterministic) for name in model.open_controls)
         aim = tolerance or (_TOLERANCE if schedules else _CONSTANT_TOLERANCE)
 
@@ -80,6 +80,16 @@ class ScheduleGradient(Solver):
         return solution(best.solved, curve, states, aim, method, best.remarks, statistics)
 
 
+def _trade_off(model: Model) -> MeanVariance | None:
+    """The objective in terms of mean and variance, which is what exponential utility makes of a normal outcome."""
+    objective = model.objective
+    if isinstance(objective, Utility) and objective.utility == "exponential" and model.claims is None:
+        assets = [control for control in model.controls.values() if isinstance(control, RiskyInvestment)]
+        if all(each.measure == "amount" for each in assets):
+            return MeanVariance(horizon=objective.horizon, risk_aversion=objective.risk_aversion)
+    return objective if isinstance(objective, MeanVariance) else None
+
+
 def _exact(solved: Model) -> Array:
     mean, variance = final_moments(solved, floats([solved.start]))[:2]
     return floats([mean[0], variance[0]])
@@ -96,6 +106,7 @@ def _optimum(model: Model, objective: MeanVariance, tolerance: float) -> _Answer
     from finetti.solvers.gradient.schedule_grid import Grid, may_vary
     from finetti.solvers.gradient.schedule_search import Goal, first_guesses, on_target, search
 
+    model = _with_finite_variance(model)
     goal, varies = Goal.of(objective), any(may_vary(model.policy[name]) for name in model.open_controls)
     costs: list[float] = []
     coarse, point, error, nearest = None, np.empty(0), math.inf, math.inf
@@ -110,13 +121,13 @@ def _optimum(model: Model, objective: MeanVariance, tolerance: float) -> _Answer
         found = search(grid, goal, starts)
         point, moments = on_target(grid, goal, found.point, lambda point: _exact(grid.model_at(point)))  # noqa: B023
         coarse = grid
-        if goal.overshoot(moments) > 1e-9:
+        if goal.overshoot(moments) > 2e-9:
             before, nearest = nearest, float(goal.limited @ moments)
             if varies and cells < 64 and before - nearest > 1e-2 * (nearest - goal.limit):
                 continue
             raise _out_of_reach(objective, model, moments)
         costs.append(float(goal.cost @ moments))
-        error = found.gain_left * bool(costs[-1]) + _rounding(objective, moments)
+        error = found.gain_left + _rounding(objective, moments)
         if not varies:
             break
         # One halving may gain nothing by luck, so the one before it counts too.
@@ -137,6 +148,18 @@ def _optimum(model: Model, objective: MeanVariance, tolerance: float) -> _Answer
         remark = f"The policy with the most mean has a variance of {answer.moments[1]:.6g}, so the cap does not bind."
         return replace(answer, remarks=(remark,))
     return answer
+
+
+def _with_finite_variance(model: Model) -> Model:
+    """Claims of infinite variance that no retention caps must be ceded in full."""
+    if model.claims is None or math.isfinite(model.claims.moment(2)):
+        return model
+    covers = [model.policy[name] for name, control in model.controls.items() if isinstance(control, ExcessOfLoss)]
+    quotas = [name for name in model.open_controls if isinstance(model.controls[name], ProportionalReinsurance)]
+    if len(quotas) != 1 or any(each.open_parameters or np.isfinite(each(0.0, 0.0)) for each in covers):
+        return model
+    (allowed,) = model.parts(quotas[0])
+    return replace(model, ranges={**model.ranges, quotas[0]: replace(allowed, lower=allowed.upper)})
 
 
 def _without_idle_cover(grid: "Grid", goal: "Goal", answer: _Answer) -> _Answer:

@@ -65,14 +65,17 @@ class Grid:
         parts, count = self.model.open_ranges, len(chosen)
         lower, upper, scale = floats([(each.lower, each.upper, each.scale) for each in parts]).T[..., None]
         chosen = np.clip(chosen, lower, upper)
-        step = _STEP * np.maximum(np.abs(chosen), scale)
-        above, below = np.minimum(chosen + step, upper), np.maximum(chosen - step, lower)
+        # Each slope is that of a parabola through three allowed actions.
+        step = np.clip((upper - lower) / 4, 1e-150, _STEP * np.maximum(np.abs(chosen), scale))
+        one = np.where(chosen + step > upper, -2 * step, step)
+        other = np.where(chosen - step < lower, 2 * step, -step)
         trials, each = np.repeat(chosen[:, None], 2 * count + 1, axis=1), np.arange(count)
-        trials[each, each], trials[each, count + each] = above, below
+        trials[each, each], trials[each, count + each] = np.clip([chosen + one, chosen + other], lower, upper)
         with np.errstate(all="ignore"):
             rates = self._rates(trials)
             moments, slopes = moments_and_slopes(rates[:, -1], self.model.start)
-            changes = (rates[:, :count] - rates[:, count:-1]) / np.where(above > below, above - below, 1.0)
+            rises = rates[:, :-1] - rates[:, -1:]
+            changes = (rises[:, :count] * (other / one) - rises[:, count:] * (one / other)) / (other - one)
             pointwise = np.einsum("mrt,rpt->pmt", slopes, changes)
             return moments, np.hstack([rows @ hats.T for rows, hats in zip(pointwise, self._hats, strict=True)])
 

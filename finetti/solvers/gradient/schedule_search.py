@@ -15,6 +15,8 @@ from finetti.solvers.gradient.schedule_grid import Grid
 
 _MORE_MEAN, _LESS_VARIANCE = floats([-1, 0]), floats([0, 1])
 _ROUNDS, _ITERATIONS = 6, 40
+_MET = 1e-9
+"""The relative overshoot up to which a target counts as met."""
 
 
 @dataclass(frozen=True)
@@ -60,27 +62,31 @@ def first_guesses(grid: Grid) -> list[Array]:
 
 def search(grid: Grid, goal: Goal, starts: list[Array]) -> Found:
     """The best schedule that meets the target, or else the one that comes nearest to it."""
-    starts = [each for each in starts if np.isfinite(grid.moments(each)[0]).all()]
+    tried = [(start, *grid.moments(start)) for start in starts]
+    finite = [
+        Found(start, moments, math.inf) for start, moments, slopes in tried if np.isfinite(slopes + moments[1]).all()
+    ]
+    starts = [each.point for each in finite]
     if not starts:
         raise UnsolvableError(
             "the final variance is not finite under any schedule that was tried; "
             "cap the claims with excess-of-loss, choose a lighter tail, or narrow the bounds"
         )
-
-    def best(ends: list[Found]) -> Found | None:
-        met = [end for end in ends if goal.overshoot(end.moments) <= 1e-8]
-        return min(met, key=lambda end: float(goal.cost @ end.moments), default=None)
-
-    if found := best([_descend(grid, goal, start) for start in starts]):
-        return found
     towards = Goal(goal.limited, goal.limited)
-    ends = [_descend(grid, towards, start, lambda moments: goal.overshoot(moments) < -1e-3) for start in starts]
-    nearest = min(ends, key=lambda end: float(goal.limited @ end.moments))
-    if goal.overshoot(nearest.moments) > 1e-8:
+    if goal.limited[1] and not goal.limit:
+        # A cap of zero has no multiplier. The best riskless policy is the limit of a growing aversion to risk.
+        wary = Goal(_MORE_MEAN + 1e4 / grid.model.scale * _LESS_VARIANCE, _LESS_VARIANCE)
+        return _descend(grid, towards, search(grid, wary, starts).point)
+    nearest = min(finite, key=lambda each: goal.overshoot(each.moments))
+    for start in starts:
+        if goal.overshoot(nearest.moments) > _MET:
+            end = _descend(grid, towards, start, lambda moments: goal.overshoot(moments) < -1e-3)
+            nearest = min(nearest, end, key=lambda each: float(goal.limited @ each.moments))
+    if goal.overshoot(nearest.moments) > _MET:
         return nearest
-    # Where the target is the very edge of what can be reached, no other schedule meets it.
-    gain = 0.0 if goal.overshoot(nearest.moments) > -1e-8 else abs(float(goal.cost @ nearest.moments))
-    return best([_descend(grid, goal, nearest.point), Found(nearest.point, nearest.moments, gain)]) or nearest
+    ends = [_descend(grid, goal, start) for start in starts]
+    met = [end for end in ends if goal.overshoot(end.moments) <= _MET] or [_descend(grid, goal, nearest.point)]
+    return min(met, key=lambda end: float(goal.cost @ end.moments))
 
 
 def on_target(grid: Grid, goal: Goal, point: Array, moments_at: Callable[[Array], Array]) -> tuple[Array, Array]:
@@ -115,10 +121,15 @@ def _descend(grid: Grid, goal: Goal, start: Array, enough: Callable[[Array], boo
     """Descents in turn, each in the units of the point where it begins, until one gains nothing."""
     found = Found(start, grid.moments(start)[0], math.inf)
     for _ in range(_ROUNDS):
+        if not goal.cost[0] and not found.moments[1] and goal.overshoot(found.moments) <= 0:
+            break
         point, unit = _round(grid, goal, found.point, enough)
         point, moments = on_target(grid, goal, point, lambda point: grid.moments(point)[0])
         gain = float(goal.cost @ (found.moments - moments))
-        was_met, is_met = (goal.overshoot(each) <= 1e-8 for each in (found.moments, moments))
+        was_met, is_met = (goal.overshoot(each) <= _MET for each in (found.moments, moments))
+        if was_met and not is_met and goal.overshoot(found.moments) > -_MET and math.isinf(found.gain_left):
+            # The target is at the very edge of what can be reached. Missing it bounds what meeting it could gain.
+            return Found(found.point, found.moments, abs(gain) + 1e-10 * unit)
         if not np.isfinite(moments).all() or (was_met and not is_met):
             break
         if was_met and gain <= 0:
@@ -126,7 +137,7 @@ def _descend(grid: Grid, goal: Goal, start: Array, enough: Callable[[Array], boo
         found = Found(point, moments, abs(gain) + 1e-10 * unit)
         if enough(moments) or abs(gain) <= 1e-9 * unit:
             break
-    return found
+    return found if goal.cost[0] or found.moments[1] else Found(found.point, found.moments, 0.0)
 
 
 class _EnoughError(Exception):
