@@ -43,13 +43,38 @@ def _rescaled(constraint: Any, variable: Any) -> Any:
 
     if not isinstance(constraint, (cp.constraints.Inequality, cp.constraints.Equality)):
         return constraint
-    sizes = []
+    size = _size(constraint.expr, variable)
+    scaled = cp.multiply(_balanced(constraint.expr, variable), 1 / np.where(size > 0, size, 1.0))
+    return scaled <= 0 if isinstance(constraint, cp.constraints.Inequality) else scaled == 0
+
+
+def _size(expression: Any, variable: Any) -> Array:
+    """How large each entry gets for ordinary actions; zero where that is unknown."""
+    size = np.zeros(expression.shape)
     for trial in (np.zeros(variable.shape), np.random.default_rng(0).uniform(0.5, 1.5, variable.shape)):
         variable.value = trial
         with np.errstate(all="ignore"):
-            if (value := constraint.expr.value) is None:
-                return constraint
-        sizes.append(np.nan_to_num(np.abs(value), posinf=0.0))
-    size = np.maximum(*sizes)
-    scaled = cp.multiply(constraint.expr, 1 / np.where(size > 0, size, 1.0))
-    return scaled <= 0 if isinstance(constraint, cp.constraints.Inequality) else scaled == 0
+            if (value := expression.value) is not None:
+                size = np.maximum(size, np.nan_to_num(np.abs(value), posinf=0.0))
+    return size
+
+
+def _balanced(expression: Any, variable: Any) -> Any:
+    """Take the units out of norms, powers and the like, each of which becomes a variable of the program."""
+    import cvxpy as cp
+    from cvxpy.atoms import Pnorm, QuadForm
+    from cvxpy.atoms.elementwise.elementwise import Elementwise
+
+    if expression.is_affine():
+        return expression
+    parts = [_balanced(part, variable) for part in expression.args]
+    if isinstance(expression, (cp.abs, Pnorm, cp.norm1, cp.norm_inf, cp.max, cp.min, cp.maximum, cp.minimum)):
+        degree, count = 1.0, len(parts)
+    elif isinstance(expression, (cp.quad_over_lin, QuadForm)) and parts[1].is_constant():
+        degree, count = 2.0, 1
+    elif isinstance(expression, Elementwise) and hasattr(expression, "p"):
+        degree, count = float(expression.p.value), 1
+    else:
+        return expression.copy(parts)
+    size = max(float(_size(part, variable).max()) for part in parts[:count]) or 1.0
+    return size**degree * expression.copy([part / size for part in parts[:count]] + parts[count:])

@@ -10,7 +10,8 @@ from finetti.arrays import Array
 from finetti.errors import InfiniteValueError, UnsolvableError
 from finetti.model import Model
 from finetti.objectives import MeanVariance
-from finetti.solvers.convex.program import ACCURACY, Grid, Program
+from finetti.solvers.convex.grid import Grid
+from finetti.solvers.convex.program import Program
 from finetti.solvers.final.moments import final_moments, judged
 
 
@@ -73,8 +74,10 @@ class Planner:
         if (actions == self._origin).all():
             return self._base
         program = self._program(self._deviation(actions) or math.sqrt(program.variance_size))
-        doubt = 0.0 if self._goal.target_mean is None else ACCURACY * program.variance_size
-        return self._valued(self._found(program, program.least_variance()), 0.0, doubt)
+        actions = self._found(program, program.least_variance())
+        return self._valued(
+            actions, 0.0, (self._goal.target_mean is not None) * program.accuracy * program.variance_size
+        )
 
     def _deviation(self, actions: Array) -> float:
         return float(np.linalg.norm(self.grid.root @ (actions - self._origin).ravel()))
@@ -93,11 +96,13 @@ class Planner:
             program = self._program(deviation)
             actions = self._found(program, program.with_mean(gain))
         plan = self._valued(actions, start)
-        if abs(miss := target - plan.mean) > 100 * ACCURACY * program.mean_size and (grid.is_definite or miss > 0):
+        if abs(miss := target - plan.mean) > 100 * program.accuracy * program.mean_size and (
+            grid.is_definite or miss > 0
+        ):
             # A coefficient that jumps between the grid's times has spoilt the program's integrals.
             plan = self._valued(self._found(program, program.with_mean(gain + miss)), start)
         actions = self._nudged(plan.actions, grid.gain, target - plan.mean)
-        doubt = ACCURACY * max(program.variance_size, abs(grid.variance(actions - self._origin)))
+        doubt = program.accuracy * max(program.variance_size, abs(grid.variance(actions - self._origin)))
         return self._valued(actions, start, doubt + 2 * (plan.variance - safest.variance) * rounding / gap)
 
     def _at_the_edge(self, program: Program, target: float, start: float) -> Array:
@@ -110,8 +115,8 @@ class Planner:
                 return boldest
             if most < target or status.startswith("infeasible"):
                 raise NoScheduleError(
-                    f"target_mean: {target:.8g} is out of reach from a start of {start:g}. Within the bounds and limits, "
-                    f"efficient schedules have means from {least:.6g} to {most:.6g}; lower it, or loosen them"
+                    f"target_mean: {target:.8g} is out of reach from a start of {start:g}. Within the bounds and "
+                    f"limits, efficient schedules have means from {least:.6g} to {most:.6g}; lower it, or loosen them"
                 )
         program.status = "failed"
         return self._found(program, None)
@@ -133,7 +138,7 @@ class Planner:
         assert aversion is not None
         program = self._program(self.grid.sharpe_ratio / aversion + self._deviation(self._safest.actions))
         actions = self._found(program, program.with_aversion(aversion))
-        return actions, ACCURACY * max(program.mean_size, aversion / 2 * program.variance_size), ()
+        return actions, program.accuracy * max(program.mean_size, aversion / 2 * program.variance_size), ()
 
     def _with_variance(self, cap: float) -> tuple[Array, float, tuple[str, ...]]:
         safest = self._safest
@@ -143,13 +148,17 @@ class Planner:
                 f"from {safest.variance:.6g} up; raise it, or loosen them"
             )
         if room <= 1e-12 * safest.variance and self.grid.is_definite:
-            return safest.actions, math.sqrt(ACCURACY) * self.grid.sharpe_ratio * self._deviation(safest.actions), ()
+            # Away from the origin, a flat minimum is known only to the root of the solver's accuracy.
+            return safest.actions, 1e-4 * self.grid.sharpe_ratio * self._deviation(safest.actions), ()
         program = self._program(math.sqrt(max(room, 0.0)) + self._deviation(safest.actions) or 1.0)
         aim = cap - self._base.variance
         plan = self._valued(self._found(program, program.with_variance(aim)), 0.0)
-        if (miss := cap - plan.variance) < -100 * ACCURACY * program.variance_size:
+        if (miss := cap - plan.variance) < -100 * program.accuracy * program.variance_size:
             plan = self._valued(self._found(program, program.with_variance(aim + miss)), 0.0)
         gradient = self.grid.variance_gradient(plan.actions - self._origin)
         actions = self._nudged(plan.actions, gradient, cap - plan.variance)
         remark = f"The cap does not bind: the most mean that can be had comes with a variance of {plan.variance:.6g}."
-        return actions, ACCURACY * program.mean_size, (remark,) if cap - plan.variance > 1e-3 * room > 0 else ()
+        # The frontier is concave, so its chord bounds what a little more variance would buy.
+        price = abs(plan.mean - safest.mean) / room if room > 0 else 0.0
+        doubt = program.accuracy * (program.mean_size + price * min(program.variance_size, cap))
+        return actions, doubt, (remark,) if cap - plan.variance > 1e-3 * room > 0 else ()

@@ -1,4 +1,4 @@
-"""The convex program over schedules that are linear between evenly spaced times."""
+"""The convex programs on one grid of times."""
 
 import math
 import warnings
@@ -8,75 +8,14 @@ from typing import Any
 import numpy as np
 
 from finetti.arrays import Array, floats
-from finetti.control import Constant, Deterministic, Policy
+from finetti.control import Deterministic
 from finetti.errors import UnsolvableError
-from finetti.model import Model
+from finetti.solvers.convex.grid import Grid
 from finetti.solvers.convex.limits import user_limits
-from finetti.solvers.convex.response import Response
-from finetti.solvers.final.quadrature import Panels
-from finetti.solvers.final.schedule import ScheduleRule
 
-ACCURACY = 1e-8
-"""What a solved program is good to, beside the size of its terms."""
-
-
-class Grid:
-    """The final moments of a plan: the moves of the open actions (last axis) from the origin, at each of `times`.
-
-    A plan adds gain·plan to the final mean, and slope·plan + |root plan|² to the final variance.
-    """
-
-    def __init__(self, response: Response, intervals: int) -> None:
-        from scipy import sparse
-
-        self.response, self.model = response, response.model
-        self.times = np.linspace(0.0, self.model.payoffs.horizon, intervals + 1)
-        panels, count = Panels(self.times), len(response.origin)
-        terms, growth = response.terms(panels.times.ravel()), response.growth(panels.times)
-        worth = np.exp(panels.remaining(growth))
-        self.growth = math.exp(panels.total(growth))
-        """What a unit at the start adds to the final mean."""
-        later = (panels.times - self.times[:-1, None]) / panels.widths[:, None]
-        ends, shape = np.stack([1 - later, later]), (*later.shape, count)
-
-        def at_times(rate: Array, weight: Array) -> Array:
-            before, after = panels.each(np.einsum("apn,pni->aipn", ends * weight, rate.reshape(shape)))
-            return (np.pad(before, ((0, 0), (0, 1))) + np.pad(after, ((0, 0), (1, 0)))).T
-
-        self.gain, self.slope = at_times(terms.gain, worth), at_times(terms.slope, worth**2)
-        products = np.einsum("apn,bpn,pnij->aibjpn", ends * worth, ends * worth, terms.bend.reshape(*shape, count))
-        blocks = panels.each(products).reshape(2 * count, 2 * count, intervals).transpose(2, 0, 1)
-        own = np.sqrt(np.maximum(np.einsum("pii->pi", blocks), 0.0))
-        units = np.where(own > 0, own, 1.0)
-        sizes, axes = np.linalg.eigh(blocks / units[:, :, None] / units[:, None, :])
-        roots = np.sqrt(np.maximum(sizes, 0.0))[:, :, None] * axes.transpose(0, 2, 1) * own[:, None, :]
-        interval, row, column = np.indices(roots.shape).reshape(3, -1)
-        self.root = sparse.csr_array((roots.ravel(), (2 * count * interval + row, count * interval + column)))
-        self.is_definite = bool(sizes.min() > 1e-10)
-        self.risks = np.sqrt(np.einsum("paibi->i", blocks.reshape(-1, 2, count, 2, count)).clip(0))
-        """The standard deviation that a steady unit of each action brings."""
-
-    def variance(self, plan: Array) -> float:
-        return float(np.vdot(self.slope, plan) + np.sum((self.root @ plan.ravel()) ** 2))
-
-    def variance_gradient(self, plan: Array) -> Array:
-        return self.slope + 2 * (self.root.T @ (self.root @ plan.ravel())).reshape(plan.shape)
-
-    @cached_property
-    def sharpe_ratio(self) -> float:
-        """Roughly, the final mean that a unit of standard deviation buys."""
-        risky = self.risks > 0
-        return float(np.linalg.norm(np.abs(self.gain).sum(axis=0)[risky] / self.risks[risky])) or 1.0
-
-    def completed(self, actions: Array) -> Model:
-        """The model that follows these actions at `times`."""
-        policy: dict[str, Policy] = {}
-        for name, values in self.model.named(actions.T).items():
-            if isinstance(family := self.model.policy[name], Constant):
-                policy[name] = family.replace(value=tuple(values[0].tolist()) if values.ndim > 1 else float(values[0]))
-            else:
-                policy[name] = family.replace(rule=ScheduleRule(self.times, values))
-        return self.model.with_policy(policy)
+_AIMS = (1e-11, 1e-9, 1e-8, 1e-7, 1e-6)
+"""The solver's tolerances, tried in turn: with cones, rounding may spoil its last steps."""
+_NEAR = 1e-8
 
 
 class Program:
@@ -92,9 +31,10 @@ class Program:
         wanted = np.divide(deviation, grid.risks, out=response.steps.copy(), where=grid.risks > 0)
         self.units = np.minimum(wanted, response.upper - response.lower)
         self.status = ""
-        self._variables: list[Any] = []
+        self.accuracy = _NEAR
+        """What the answers so far are good to, beside the size of the program's terms."""
+        self._controls: list[tuple[Any, slice, list[Any]]] = []
         self._constraints: list[Any] = []
-        self._limits: list[Any] = []
         first, moves = 0, []
         for name in grid.model.steered_controls:
             columns = slice(first, first := first + len(grid.model.parts(name)))
@@ -116,7 +56,6 @@ class Program:
         timed = isinstance(policy, Deterministic) and policy.max_change != 0
         variable = cp.Variable((count if timed else 1, len(units)))
         moves = variable if timed else np.ones((count, 1)) @ variable
-        self._variables.append(variable)
 
         def at_most(expression: Any, bound: float) -> None:
             if math.isfinite(bound):
@@ -133,51 +72,48 @@ class Program:
             if timed and isinstance(policy, Deterministic) and policy.max_change is not None:
                 for sign in (1, -1):
                     at_most(sign * cp.diff(variable[:, i]), policy.max_change * grid.times[1] / unit)
+        limits = []
         if isinstance(policy, Deterministic):
             action = np.tile(origin, (count, 1)) + moves @ np.diag(units)
             several = isinstance(grid.model.ranges[name], tuple)
-            self._limits += user_limits(name, policy, grid.times, action if several else action[:, 0])
+            limits = user_limits(name, policy, grid.times, action if several else action[:, 0])
+        self._constraints += limits
+        self._controls.append((variable, columns, limits))
         return moves
 
     def _problem(self, cost: Any, *constraints: Any) -> Any:
         import cvxpy as cp
 
-        return cp.Problem(cp.Minimize(cost), [*self._constraints, *self._limits, *constraints])
+        return cp.Problem(cp.Minimize(cost), [*self._constraints, *constraints])
 
     def _solve(self, problem: Any) -> Array | None:
-        import cvxpy as cp
-
-        aims = {f"tol_{key}": ACCURACY / 1e3 for key in ("gap_abs", "gap_rel", "feas")}
-        enough = {f"reduced_{key}": ACCURACY for key in aims}
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)  # "Inaccurate" here still means within ACCURACY.
-            try:
-                problem.solve(solver=cp.CLARABEL, warm_start=False, **aims, **enough)
-                self.status = problem.status
-            except cp.SolverError:
-                self.status = "failed"
-            except ValueError as failure:
-                raise UnsolvableError(f"cvxpy cannot take this problem; check any limits. It says: {failure}") from None
+        for aim in _AIMS:
+            self.status = _status(problem, aim)
+            if self.status != "failed":
+                self.accuracy = max(self.accuracy, 10 * aim)
+                break
         if not self.status.startswith("optimal"):
             return None
         response = self.grid.response
         actions = response.origin + floats(self._moves.value) * self.units
         # An interior-point method never quite reaches a bound.
         for bound in (response.lower, response.upper):
-            actions = np.where(np.abs(actions - bound) < ACCURACY * self.units, bound, actions)
+            actions = np.where(np.abs(actions - bound) < _NEAR * self.units, bound, actions)
         return np.clip(actions, response.lower, response.upper)
 
     def least_variance(self) -> Array | None:
         if (actions := self._solve(self._problem(self._variance))) is None:
             return None
-        for variable in self._variables:
-            variable.value = np.zeros(variable.shape)
-        with np.errstate(all="ignore"):
-            allowed = all(np.all(limit.violation() <= 1e-14) for limit in self._limits)
-        origin = self.grid.response.origin
         # The origin is exact, whereas the solver finds a flat minimum only to the root of its accuracy.
-        if allowed and self.grid.variance(actions - origin) > -ACCURACY / 100 * self.variance_size:
-            return np.tile(origin, (len(actions), 1))
+        origin = self.grid.response.origin
+        least = self.grid.variance(actions - origin) + _NEAR / 100 * self.variance_size
+        for variable, columns, limits in self._controls:
+            variable.value, resting = np.zeros(variable.shape), actions.copy()
+            resting[:, columns] = origin[columns]
+            with np.errstate(all="ignore"):
+                allowed = all(np.all(limit.violation() <= 1e-14) for limit in limits)
+            if allowed and self.grid.variance(resting - origin) <= least:
+                actions = resting
         return actions
 
     def most_mean(self) -> Array | None:
@@ -205,3 +141,20 @@ class Program:
     def with_aversion(self, risk_aversion: float) -> Array | None:
         price = risk_aversion / 2 * self.variance_size / self.mean_size
         return self._solve(self._problem((price * self._variance - self._mean) / max(price, 1.0)))
+
+
+def _status(problem: Any, aim: float) -> str:
+    """Solve, and say how it went."""
+    import cvxpy as cp
+
+    aims = {f"tol_{key}": aim for key in ("gap_abs", "gap_rel", "feas")}
+    enough = {f"reduced_{key}": max(aim, _NEAR / 10) for key in aims}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # "Inaccurate" here still means within `enough`.
+        try:
+            problem.solve(solver=cp.CLARABEL, warm_start=False, **aims, **enough)
+        except cp.SolverError:
+            return "failed"
+        except ValueError as failure:
+            raise UnsolvableError(f"cvxpy cannot take this problem; check any limits. It says: {failure}") from None
+    return problem.status if problem.status.startswith(("optimal", "infeasible", "unbounded")) else "failed"

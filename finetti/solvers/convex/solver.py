@@ -12,8 +12,8 @@ from finetti.model import Model
 from finetti.objectives import MeanVariance, Utility
 from finetti.results import Point, Solution
 from finetti.solvers.base import Solver, solution
+from finetti.solvers.convex.grid import Grid
 from finetti.solvers.convex.planner import NoScheduleError, Plan, Planner
-from finetti.solvers.convex.program import Grid
 from finetti.solvers.convex.response import Response
 from finetti.solvers.final.moments import schedule_refusal
 

@@ -218,7 +218,7 @@ class ScheduleValue(Solver):
             assert isinstance(objective, MeanVariance)
             if math.isinf(variance):
                 raise InfiniteValueError(
-                    "the retained claims have an infinite variance; cap them with excess-of-loss, or choose a lighter tail"
+                    "the retained claims have infinite variance; cap them with excess-of-loss, or choose a lighter tail"
                 )
             curve = formula_curve(model, lambda x: judged(objective, *final_moments(model, x)))
             method, remarks = "moment equations", _missed_target(objective, mean, variance, *errors)
