@@ -34,7 +34,7 @@ class Expectations:
 
     def standard_error(self, slopes: Array) -> float:
         """The delta method, for a function with these slopes."""
-        return math.sqrt(max(slopes @ self._products @ slopes, 0.0) / max(self.count - 1, 1) / self.count)
+        return math.sqrt(max(float(slopes @ self._products @ slopes), 0.0) / max(self.count - 1, 1) / self.count)
 
 
 class Figures:
@@ -64,7 +64,7 @@ class Figures:
         influence = self._paths.slopes(self._functions[0]) @ (rows - self._paths.means[:, None])
         self._unit = self._unit or float(np.abs(influence).max())
         squares = (influence / (self._unit or 1.0)) ** 2
-        self._squares, self._fourths = self._squares + squares.sum(), self._fourths + squares @ squares
+        self._squares, self._fourths = self._squares + squares.sum(), self._fourths + float(squares @ squares)
 
     @property
     def values(self) -> Array:
