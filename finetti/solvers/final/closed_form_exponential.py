@@ -63,8 +63,7 @@ class Instant:
         claims, kept = motion.claims, float(motion.share) * self.aversion
         if not (price and kept and claims):
             return 0.0
-        top = claims.abscissa > kept
-        return _root(lambda m: m - price - claims.log_mgf(kept, m / kept), price, math.inf if top else 600.0)
+        return _root(lambda m: m - price - claims.log_mgf(kept, m / kept), price, 600.0)
 
     @cached_property
     def _share(self) -> float:

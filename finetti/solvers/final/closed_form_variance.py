@@ -10,7 +10,7 @@ from finetti.control import Adaptive, Constant, Deterministic, Policy, TimeConsi
 from finetti.model import Model
 from finetti.objectives import MeanVariance
 from finetti.solvers.closed_form.base import ROUNDING, require
-from finetti.solvers.final.choices import annuity, variance_rate
+from finetti.solvers.final.choices import FAR, annuity, variance_rate
 from finetti.solvers.final.plans import FinalForm, Plan, open_choices, policies, steady_policies
 from finetti.solvers.final.risks import Risks
 
@@ -39,7 +39,8 @@ class Riskless(FinalForm):
     def plan(self, model: Model) -> Plan:
         objective = _objective(model)
         choices, _ = open_choices(model, *FAMILIES)
-        safe = [each for each in choices.corners() if not variance_rate(choices.motion(each))]
+        corners = [each for each in choices.corners() if all(each[name] != -FAR for name in choices.quotas)]
+        safe = [each for each in corners if not variance_rate(choices.motion(each))]
         require(safe and not any(map(choices.must_invest, choices.assets)), "it needs a riskless policy")
         best = max(safe, key=lambda each: float(choices.motion(each).net_drift))
         mean = choices.outcome(float(choices.motion(best).net_drift))
