@@ -84,11 +84,11 @@ def _final_surplus(compared: Comparison) -> View:
 
 
 def _amount(run: Simulation, key: str) -> str:
-    """Down to the first digit of the mean's error; the tails are no better known."""
+    """Down to the first digit of ten standard errors of the mean, since the tails are less well known than it."""
     value, noise = run.statistics[key], math.sqrt(run.statistics["variance"] / run.paths)
     if not 1e-9 * abs(value) < noise < math.inf:
         return rough(value)
-    place = math.floor(math.log10(3 * noise))
+    place = math.floor(math.log10(10 * noise))
     return f"{round(value, -place) + 0.0:,.{max(-place, 0)}f}" if -5 <= place < 12 else rough(value)
 
 
