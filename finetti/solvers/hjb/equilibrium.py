@@ -138,7 +138,7 @@ class Balancing:
             cost = partial(self._cost, remaining[-1] - remaining[k], x, Outlook(nodes, forecast, x, claims))
             for _ in range(3 if k == 1 else 1):
                 chosen = Search(cost, model.open_ranges, chosen, _PRECISION).improve(landmarks(model, x), 12 * wide)
-            return chosen[:, nearest]
+            return _tamed(model, chosen)[:, nearest]
 
         moments, rows, rounding = [self._final(nodes)], [], np.zeros_like(nodes)
         for row, _, error in self._steps(nodes, level, remaining, moments, choose, continued=True):
@@ -232,6 +232,17 @@ class Balancing:
 
     def can_refine(self, solved: Moments) -> bool:
         return 4 * solved.work <= _MOST_WORK
+
+
+def _tamed(model: Model, chosen: Array) -> Array:
+    """An unbounded action may have a pole, as a weight has where the state is zero. No row may lie too near it."""
+    sizes = np.pad(np.abs(chosen), ((0, 0), (1, 1)), mode="edge")
+    limits = 3 * np.maximum(sizes[:, 2:], sizes[:, :-2])
+    tamed = chosen.copy()
+    for row, limit, part in zip(tamed, limits, model.open_ranges, strict=True):
+        if math.isinf(part.upper - part.lower) and part.idle is not None and math.isfinite(part.idle):
+            row[:] = np.clip(np.clip(row, -limit, limit), part.lower, part.upper)
+    return tamed
 
 
 def _with_source(system: System, source: Array) -> System:
