@@ -120,8 +120,9 @@ class Choices:
     def turnover(self, choice: Choice) -> float:
         """The size of the terms that cancel in the drift, for judging its rounding."""
         gross, net = self.model.uncontrolled, self.motion(choice)
-        lumps = gross.claim_rate * (abs(gross.lump_premium) + abs(net.lump_premium) + net.mean_loss)
-        return float(gross.premium + abs(net.premium) + net.share * net.claim_flow + abs(net.other_drift) + lumps)
+        steady = floats([gross.premium, net.premium, net.share * net.claim_flow, net.other_drift])
+        lumps = floats([gross.lump_premium, net.lump_premium, net.mean_loss])
+        return float(np.abs(steady).sum() + gross.claim_rate * np.abs(lumps).sum())
 
     def outcome_size(self, choice: Choice) -> float:
         """The same for the final mean."""

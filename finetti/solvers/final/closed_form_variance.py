@@ -94,7 +94,7 @@ class BestTradeOff(FinalForm):
     def plan(self, model: Model) -> Plan:
         objective = _objective(model)
         choices, family = open_choices(model, *FAMILIES)
-        form = {Adaptive: _adaptive, Constant: _constant}.get(family, _scheduled)
+        form = _adaptive if family is Adaptive else _constant if family is Constant else _scheduled
         return form(Risks(choices), objective)
 
 
