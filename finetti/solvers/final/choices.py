@@ -120,9 +120,9 @@ class Choices:
     def turnover(self, choice: Choice) -> float:
         """The size of the terms that cancel in the drift, for judging its rounding."""
         gross, net = self.model.uncontrolled, self.motion(choice)
-        steady = floats([gross.premium, net.premium, net.share * net.claim_flow, net.other_drift])
-        lumps = floats([gross.lump_premium, net.lump_premium, net.mean_loss])
-        return float(np.abs(steady).sum() + gross.claim_rate * np.abs(lumps).sum())
+        steady = (gross.premium, net.premium, net.share * net.claim_flow, net.other_drift)
+        lumps = (gross.claim_rate * each for each in (gross.lump_premium, net.lump_premium, net.mean_loss))
+        return sum(abs(float(term)) for term in (*steady, *lumps))
 
     def outcome_size(self, choice: Choice) -> float:
         """The same for the final mean."""
