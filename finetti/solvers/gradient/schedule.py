@@ -132,7 +132,7 @@ def _optimum(model: Model, objective: MeanVariance, tolerance: float) -> _Answer
             break
         # One halving may gain nothing by luck, so the one before it counts too.
         gains = np.abs(np.diff(costs[-3:]))
-        error += max(1.5 * gains[-1], gains[0] / 8) if gains.size else abs(costs[-1])
+        error += max(2 * gains[-1], gains[0] / 4) if gains.size else abs(costs[-1])
         firsts = np.diff(grid.part, prepend=-1) > 0
         moved = np.abs(point - starts[0]) > 3e-3 * np.maximum(np.abs(point), 0.1 * grid.box.scale)
         if len(costs) >= 3 and error <= tolerance * abs(costs[-1]) and (cells >= 32 or not moved[firsts].any()):
