@@ -45,7 +45,7 @@ class Grid:
         roots = np.sqrt(np.maximum(sizes, 0.0))[:, :, None] * axes.transpose(0, 2, 1) * own[:, None, :]
         interval, row, column = np.indices(roots.shape).reshape(3, -1)
         self.root = sparse.csr_array((roots.ravel(), (2 * count * interval + row, count * interval + column)))
-        self.is_definite = bool(sizes.min() > 1e-10)
+        self.is_definite = bool(sizes[:, 2 * np.count_nonzero(response.steps == 0) :].min(initial=1.0) > 1e-10)
         self.risks = np.sqrt(np.einsum("paibi->i", blocks.reshape(-1, 2, count, 2, count)).clip(0))
         """The standard deviation that a steady unit of each action brings."""
 

@@ -1,5 +1,8 @@
 """A policy's own limits on its schedule, as cvxpy constraints."""
 
+# mypy: disable-error-code="attr-defined"
+# cvxpy exports its atoms in a way that mypy cannot follow.
+
 from typing import Any
 
 import numpy as np

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -151,14 +151,37 @@ class Planner:
             # Away from the origin, a flat minimum is known only to the root of the solver's accuracy.
             return safest.actions, 1e-4 * self.grid.sharpe_ratio * self._deviation(safest.actions), ()
         program = self._program(math.sqrt(max(room, 0.0)) + self._deviation(safest.actions) or 1.0)
-        aim = cap - self._base.variance
-        plan = self._valued(self._found(program, program.with_variance(aim)), 0.0)
-        if (miss := cap - plan.variance) < -100 * program.accuracy * program.variance_size:
-            plan = self._valued(self._found(program, program.with_variance(aim + miss)), 0.0)
-        gradient = self.grid.variance_gradient(plan.actions - self._origin)
-        actions = self._nudged(plan.actions, gradient, cap - plan.variance)
-        remark = f"The cap does not bind: the most mean that can be had comes with a variance of {plan.variance:.6g}."
-        # The frontier is concave, so its chord bounds what a little more variance would buy.
-        price = abs(plan.mean - safest.mean) / room if room > 0 else 0.0
-        doubt = program.accuracy * (program.mean_size + price * min(program.variance_size, cap))
-        return actions, doubt, (remark,) if cap - plan.variance > 1e-3 * room > 0 else ()
+        actions, appetite = self._spending(program, cap)
+        variance = self._valued(actions, 0.0).variance
+        actions = self._nudged(actions, self.grid.variance_gradient(actions - self._origin), cap - variance)
+        remark = f"The cap does not bind: the most mean that can be had comes with a variance of {variance:.6g}."
+        doubt = program.accuracy * program.mean_size * max(1.0, 1 / appetite)
+        return actions, doubt, (remark,) if cap - variance > 1e-3 * room > 0 else ()
+
+    def _spending(self, program: Program, cap: float) -> tuple[Array, float]:
+        """The efficient actions whose variance is `cap`, or else the boldest, and the appetite that gives them.
+
+        A search along the frontier finds minor actions far more exactly than one program with a cone would.
+        """
+        from scipy.optimize import brentq
+
+        @cache
+        def actions(level: float) -> Array:
+            return self._found(program, program.with_appetite(math.exp(level)))
+
+        @cache
+        def overspent(level: float) -> float:
+            return self._valued(actions(level), 0.0).variance - cap
+
+        level, step = 0.0, -2.0 if overspent(0.0) > 0 else 2.0
+        boldest = program.most_mean() if step > 0 else None
+        while overspent(level + step) * step < 0:
+            level += step
+            left = math.inf if boldest is None else np.vdot(self.grid.gain, boldest - actions(level))
+            if level < -15 or left <= program.accuracy / 10 * program.mean_size:
+                return actions(level), math.exp(level)
+            if level > 40:
+                program.status = "failed"
+                self._found(program, None)
+        level = brentq(overspent, level, level + step, xtol=1e-9)
+        return actions(level), math.exp(level)

@@ -1,5 +1,8 @@
 """The convex programs on one grid of times."""
 
+# mypy: disable-error-code="attr-defined"
+# cvxpy exports its atoms in a way that mypy cannot follow.
+
 import math
 import warnings
 from functools import cached_property
@@ -132,11 +135,18 @@ class Program:
         target.value = gain / self.mean_size
         return self._solve(problem)
 
-    def with_variance(self, room: float) -> Array | None:
-        """The most mean with at most this much more variance than at the origin."""
-        if room > 2 * self.variance_size:
-            return self._solve(self._problem(-self._mean, self._variance * (self.variance_size / room) <= 1))
-        return self._solve(self._problem(-self._mean, self._variance <= room / self.variance_size))
+    @cached_property
+    def _weighed(self) -> tuple[Any, Any]:
+        import cvxpy as cp
+
+        appetite = cp.Parameter()
+        return self._problem(self._variance - appetite * self._mean), appetite
+
+    def with_appetite(self, appetite: float) -> Array | None:
+        """The least variance less `appetite` times the mean, each measured in the program's own size of it."""
+        problem, parameter = self._weighed
+        parameter.value = appetite
+        return self._solve(problem)
 
     def with_aversion(self, risk_aversion: float) -> Array | None:
         price = risk_aversion / 2 * self.variance_size / self.mean_size

@@ -94,11 +94,11 @@ class _Refinement:
                 continue
             # The earlier change guards against two grids that agree by chance.
             earlier, last = np.abs(np.diff([each.value for each in plans[-3:]]))
-            left = max(2 * last, earlier / 2) if self._is_rough else max(last, earlier / 8)
+            left = max(2 * last, earlier / (2 if self._is_rough else 4))
             best = replace(plan, error=plan.error + float(left))
             size = np.abs(plan.actions).max(axis=0) / 10 + np.abs(plan.actions[0]) + 1e-6 * self._response.steps
             settled = (np.abs(plan.actions[0] - plans[-2].actions[0]) <= max(math.sqrt(tolerance), 3e-3) * size).all()
-            if settled and left <= max(tolerance * abs(plan.value) - plan.error, plan.error / 10):
+            if (settled or intervals >= 256) and left <= max(tolerance * abs(plan.value) - plan.error, plan.error / 10):
                 return best
         # A finer grid that finds no schedule has seen a limit that the coarser ones missed.
         if failures and (best is None or len(failures) == 3 or len(best.actions) <= grids[-1]):
