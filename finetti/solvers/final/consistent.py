@@ -16,7 +16,7 @@ from finetti.objectives.final import MeanVariance
 from finetti.results import Point, Solution
 from finetti.solvers.base import Solver, solution
 from finetti.solvers.final.checks import growth_rate
-from finetti.solvers.hjb.equilibrium import Balancing, Blend, Moments
+from finetti.solvers.hjb.equilibrium import Balancing, Blend, Moments, has_pole
 from finetti.solvers.hjb.horizon import History
 from finetti.solvers.hjb.iteration import Goal
 from finetti.solvers.hjb.mesh import Mesh
@@ -127,6 +127,9 @@ class _Answer:
         value, error = _read(self.refined, judged, x)
         if self.corrected:
             value, error = np.full_like(x, judged(self.corrected[0])), np.full_like(x, self.corrected[1])
+        if has_pole(self.equation.model, self.refined.levels[-1]):
+            values = [self.equation.blend(level.at(x)) for level in self.refined.levels[-3:]]
+            error = error + np.maximum(2 * np.abs(values[2] - values[1]), np.abs(values[1] - values[0]))
         value = value if objective.target_mean is None else np.maximum(value, 0.0)
         return Point(x, value, error, self.solved.actions(0.0, x))
 

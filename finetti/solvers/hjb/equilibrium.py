@@ -234,15 +234,20 @@ class Balancing:
         return 4 * solved.work <= _MOST_WORK
 
 
-def _tamed(model: Model, chosen: Array) -> Array:
+def _tamed(model: Model, chosen: Array, ratio: float = 3.0) -> Array:
     """An unbounded action may have a pole, as a weight has where the state is zero. No row may lie too near it."""
     sizes = np.pad(np.abs(chosen), ((0, 0), (1, 1)), mode="edge")
-    limits = 3 * np.maximum(sizes[:, 2:], sizes[:, :-2])
+    limits = ratio * np.maximum(sizes[:, 2:], sizes[:, :-2])
     tamed = chosen.copy()
     for row, limit, part in zip(tamed, limits, model.open_ranges, strict=True):
         if math.isinf(part.upper - part.lower) and part.idle is not None and math.isfinite(part.idle):
             row[:] = np.clip(np.clip(row, -limit, limit), part.lower, part.upper)
     return tamed
+
+
+def has_pole(model: Model, solved: Moments) -> bool:
+    """Whether some action towers over its neighbours. The levels then converge unevenly, and in first order."""
+    return any((_tamed(model, rows.chosen, 1.3) != rows.chosen).any() for rows in solved.rows[::4])
 
 
 def _with_source(system: System, source: Array) -> System:
