@@ -18,7 +18,7 @@ PROBLEM = fi.Problem(
 
 
 def solve() -> tuple[float, float]:
-    best = fi.solve(PROBLEM, tolerance=1e-4)
+    best = fi.solve(PROBLEM)
     return best.value, best.error / best.value
 
 

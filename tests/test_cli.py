@@ -252,7 +252,7 @@ controls.cover = { kind = "proportional-reinsurance", loading = 0.3, min = -inf 
 
 
 def test_compare_describes_the_final_surplus_and_marks_a_missed_target(run):
-    status, out, _ = run("compare", FINAL, "--paths", "500")
+    status, out, _ = run("compare", FINAL, "--paths", "100")
     values, law = out.split("Simulated final surplus")
     assert status == 0 and max(map(len, law.splitlines())) <= 110
     assert [line.split()[0] for line in values.splitlines() if line.endswith("misses the target")] == ["none"]

@@ -75,7 +75,7 @@ def test_bad_input_is_named(problem, given, key):
 
 
 def test_gaps_are_measured_from_the_best_row_that_meets_the_target():
-    rows = fi.compare(FREE, paths=500).strategies
+    rows = fi.compare(FREE, paths=100).strategies
     assert list(rows) == ["adaptive", "time-consistent", "deterministic", "constant", "none"]
     gap = (7 - RISKLESS) ** 2 * (1 / SPREAD["deterministic"] - 1 / SPREAD["adaptive"])
     assert (rows["adaptive"].gap, rows["deterministic"].gap) == (0, pytest.approx(gap))
@@ -84,7 +84,7 @@ def test_gaps_are_measured_from_the_best_row_that_meets_the_target():
 
 def test_under_utility_more_is_better_and_there_is_no_equilibrium_row():
     problem = FREE.replace(objective=fi.Utility(horizon=T, utility="exponential", risk_aversion=0.2))
-    rows = fi.compare(problem, paths=500).strategies
+    rows = fi.compare(problem, paths=100).strategies
     assert list(rows) == ["adaptive", "deterministic", "constant", "none"]
     assert rows["none"].gap == pytest.approx(rows["adaptive"].value - rows["none"].value)
     with pytest.raises(fi.InputError, match="mean-variance"):

@@ -39,7 +39,7 @@ def plot_values(solutions: Mapping[str, "Solution"]) -> "Figure":
             panel.plot(x, actions, **_style(place))
             panel.set_ylabel(label, parse_math=False)
             show_zero(panel, x[0])
-    values = floats([line.get_ydata() for line in axes[0].lines])
+    values = np.concatenate([floats(line.get_ydata()) for line in axes[0].lines])
     if model.payoffs.is_exit_probability and 0 < 100 * values.min() < values.max():
         axes[0].set_yscale("log")
     axes[0].set_ylabel(first.label, parse_math=False)
@@ -57,7 +57,7 @@ def plot_paths(solutions: Mapping[str, "Solution"], samples: Mapping[str, tuple[
     model = next(iter(solutions.values()))._model
     rows, columns = 1 + sum(len(model.parts(name)) for name in model.controls), len(solutions)
     figure = plt.figure(figsize=(max(7, 1 + 2.4 * columns), 3.5 + 2 * rows), layout="constrained")
-    above, below = figure.subfigures(2, height_ratios=[0.7 + 2 * rows, 2.8])
+    above, below = figure.subfigures(2, squeeze=False, height_ratios=[0.7 + 2 * rows, 2.8])[:, 0]
     grid = above.subplots(rows, columns, sharex=True, sharey="row", squeeze=False)
     for place, (strategy, solution) in enumerate(solutions.items()):
         t, x = samples[strategy]

@@ -131,7 +131,7 @@ def _curve(problem: Problem, means: Array) -> tuple[tuple[FrontierPoint, ...], F
     """The points at rising `means`, as far as they can be reached, and why the next one cannot."""
     model, failure = problem.lower(), None
     if (rate := growth_rate(model)) is None:
-        points = []
+        points: list[FrontierPoint] = []
         for mean in means.tolist():
             try:
                 best = solve(_aiming_at(problem, mean))

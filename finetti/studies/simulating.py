@@ -15,4 +15,6 @@ def simulate(
 ) -> Simulation:
     """Run a policy, by default the best one, on random paths. The same seed gives the same result."""
     paths, seed = checked_sampling(paths, seed)
-    return simulate_policy(solve(problem if policy is None else under(problem, policy)), paths, seed)
+    # A given policy is valued only roughly: the simulator asks that value no more than where paths are safe.
+    solved = solve(problem) if policy is None else solve(under(problem, policy), tolerance=1e-2)
+    return simulate_policy(solved, paths, seed)
