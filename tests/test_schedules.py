@@ -55,7 +55,7 @@ def test_gradients_match_differences() -> None:
         "ceded": fi.ProportionalReinsurance(loading=0.3),
         "cover": fi.ExcessOfLoss(loading=0.6),
         "stocks": fi.RiskyInvestment(
-            expected_return=[0.05, 0.08], volatility=[0.2, 0.3], correlation=[[1, 0.4], [0.4, 1]], measure="weight"
+            expected_return=(0.05, 0.08), volatility=(0.2, 0.3), correlation=((1, 0.4), (0.4, 1)), measure="weight"
         ),
     }
     grid = Grid(scheduled(process, controls, risk_aversion=1).lower(), 2)
@@ -74,7 +74,7 @@ def test_gradients_match_differences() -> None:
         ({"risk_aversion": 0.7}, riskless() + SHARPE * HORIZON / 1.4),
     ],
 )
-def test_each_form_matches_its_closed_form(goal: dict[str, float], value: float) -> None:
+def test_each_form_matches_its_closed_form(goal: dict[str, Any], value: float) -> None:
     found = solve(insurer(**goal))
     assert abs(found.value - value) <= found.error
     gain = (found.statistics["mean"] - riskless()) / (SHARPE * HORIZON) * math.exp(-INTEREST * HORIZON)
@@ -142,7 +142,7 @@ def test_bounds_and_a_cap_on_change_match_the_convex_solver() -> None:
     assert np.abs(np.diff(ceded)).max() == pytest.approx(0.001, rel=1e-9)
 
 
-@pytest.mark.parametrize("claims", [fi.Lomax(shape=1.7, scale=0.7), fi.Discrete(values=[0.5, 1.1, 3.0])])
+@pytest.mark.parametrize("claims", [fi.Lomax(shape=1.7, scale=0.7), fi.Discrete(values=floats([0.5, 1.1, 3.0]))])
 def test_the_retention_is_the_discounted_loading_over_the_aversion(claims: Any) -> None:
     def rate(t: float) -> float:
         grown = math.exp(INTEREST * (HORIZON - t))
