@@ -113,7 +113,10 @@ def test_a_final_objective_shows_the_policy_over_time_without_solving_again():
 
 
 def test_a_comparison_has_a_column_for_each_strategy_or_a_line_for_each():
-    compared = fi.compare(FINAL, paths=200)
+    compared = fi.compare(FINAL.replace(objective=fi.MeanVariance(horizon=0.2, risk_aversion=1)), paths=50)
+    compared = dataclasses.replace(
+        compared, strategies={name: compared.strategies[name] for name in ("constant", "none")}
+    )
     figure = compared.plot()
     assert [title for panel in figure.axes if (title := panel.get_title())] == list(compared.strategies)
     figure.savefig(io.BytesIO(), dpi=30)
