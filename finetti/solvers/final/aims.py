@@ -63,7 +63,15 @@ class Aims:
 
         path = self.path(aim)
         payoffs = Payoffs("squared miss", maximize=False, terminal=squared, horizon=self.horizon)
-        return replace(self.model, payoffs=payoffs, path=path, start=start - float(path(0.0)) if path else start)
+        aiming = replace(self.model, payoffs=payoffs, path=path, start=start - float(path(0.0)) if path else start)
+        return self._scaled(aiming, aiming.start if path else start - aim)
+
+    def _scaled(self, model: Model, distance: Array | float) -> Model:
+        """If all risk can be shed, the miss changes over no other length than the distance to the aim."""
+        if self.riskless is None:
+            return model
+        length, usual = float(np.min(np.abs(distance))), self.model.scale
+        return replace(model, scale=float(np.clip(usual, length / 10, max(length / 2, 1e-6 * usual))))
 
     def rough(self, aim: float, start: float) -> Shot:
         equation, solved = _roughly(self._aiming(aim, start))
@@ -98,22 +106,26 @@ class ShiftedAims(Aims):
     def _state(self, aim: Array | float, start: Array | float) -> Array:
         return floats(self._base.start + (start - self.model.start) - (aim - self._aim) * self._discount)
 
-    def _shot(self, aim: float, misses: Array, step: float) -> Shot:
-        """From the misses a step below, at and a step above the state: their slope in the aim gives the mean."""
-        return Shot(aim, misses[1], aim + self._discount * (misses[2] - misses[0]) / (4 * step))
-
     @cached_property
-    def _rough(self) -> Profile:
-        return _roughly(self._base, depth=7.0)[1].profile
+    def _rough(self) -> tuple[Profile, Profile]:
+        equation, solved = _roughly(self._base, depth=7.0)
+        offsets = equation.expected(solved, lambda x: x - self._aim)
+        # The long steps misjudge interest a little, which would swamp the gain from a far aim.
+        far = offsets.nodes[-1] / floats([4, 2])
+        excess = np.diff(offsets(far))[0] / (far[1] - far[0]) - 1 / self._discount
+        return solved.profile, Profile(offsets.nodes, offsets.values - excess * offsets.nodes)
 
     def rough(self, aim: float, start: float) -> Shot:
-        state = float(np.clip(self._state(aim, start), *(self._rough.nodes[[0, -1]] * 0.9)))
-        step = 0.05 * abs(state) + 1e-6 * self.model.scale
-        return self._shot(aim, self._rough(state + step * floats([-1, 0, 1])), step)
+        misses, offsets = self._rough
+        state = self._state(aim, start)
+        inside = np.clip(state, *(misses.nodes[[0, -1]] / 2))
+        return Shot(aim, float(misses(inside)), aim + float(offsets(inside) + (state - inside) / self._discount))
 
     def prepare(self, aims: Array, starts: Array, tolerance: float) -> None:
         states = self._state(aims, starts)
-        self._curve = MeshCurve(replace(self._base, start=float(states[0])), Frame(), states, tolerance)
+        self._curve = MeshCurve(
+            self._scaled(replace(self._base, start=float(states[0])), states), Frame(), states, tolerance
+        )
         self._reached = np.max(np.divide(*self._curve.refined.estimate(states)[::-1]))
 
     def accurate(self, aim: float, start: float, tolerance: float) -> Shot:
@@ -136,8 +148,8 @@ class ShiftedAims(Aims):
             rule = getattr(self._curve.solved.policy[name], "rule", None)
             assert isinstance(rule, TabulatedRule)
             policy[name] = Adaptive(rule=replace(rule, model=replace(rule.model, path=path)))
-        shot = self._shot(aim, misses, step)
-        return replace(shot, miss_error=errors[1], mean_error=0.0, policy=policy, method=self._curve.method)
+        mean = aim + self._discount * (misses[2] - misses[0]) / (4 * step)  # The miss changes at 2 (aim − mean).
+        return Shot(aim, misses[1], mean, errors[1], errors[1] / math.sqrt(misses[1]), policy, self._curve.method)
 
 
 def _roughly(model: Model, depth: float = 3.0) -> tuple[Evolving, History]:

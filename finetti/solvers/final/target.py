@@ -32,7 +32,7 @@ class QuadraticTarget(Solver):
             return "it does not take this objective"
         if any(name in model.open_controls or model.bands(name) for name in model.interventions):
             return "it takes no amounts that move at once under mean-variance"
-        if model.payoffs.floor > -math.inf or any(map(math.isfinite, (model.lower, model.upper))) and _absorbs(model):
+        if model.payoffs.floor > -math.inf or (any(map(math.isfinite, (model.lower, model.upper))) and _absorbs(model)):
             return "the state must not stop before the horizon; widen its domain"
         return HJB().refusal(replace(model, payoffs=replace(model.payoffs, final=None)))
 
@@ -137,29 +137,27 @@ class _Study:
         aims, objective, form = self._aims, self.objective, _form(self.objective)
         if not self.model.open_controls:
             return self._valued(start)
-        lowest = self._outcome(aims.resting if aims.riskless is None else aims.riskless, start)
+        lowest = outcome = self._outcome(aims.resting if aims.riskless is None else aims.riskless, start)
         if aims.riskless is not None and (objective.target_variance == 0 or lowest >= _or_inf(objective.target_mean)):
             return self._riskless(lowest)
         if objective.target_mean is not None:
             lowest = objective.target_mean
             if aims.riskless is None and aims.rough(lowest, start).mean >= lowest:
                 form = _LEAST_VARIANCE
-        shot = self._root(form, start, lowest)
-        if abs(shot.aim - lowest) > _FARTHEST * self._spread / 2 and objective.target_variance is not None:
-            return self._most_mean(start)
-        if form.gap(shot) < -0.01 * self._spread and objective.target_mean is not None:
-            raise UnsolvableError(
-                f"target_mean {lowest:g} is out of reach: no policy has a mean above about {shot.mean:.3g}; "
-                "lower it, or widen the bounds"
-            )
-        if shot.variance > 1.2 * _or_inf(objective.target_variance):
-            raise self._cap_too_low(shot)
+        shot = self._root(form, start, lowest, min(self._spread, abs(lowest - outcome) or math.inf))
+        bounded = all(math.isfinite(part.upper - part.lower) for part in self.model.open_ranges)
+        if bounded and objective.risk_aversion is None and shot.aim - shot.mean > 2 * self._spread:
+            boldest = self._most_mean(start)
+            if boldest.variance <= (objective.target_variance or -1.0):
+                return boldest
+            if boldest.mean + boldest.error < (objective.target_mean or -math.inf):
+                raise UnsolvableError(
+                    f"target_mean {lowest:g} is out of reach: efficient policies have means from {outcome:.4g} "
+                    f"to {boldest.mean:.4g}; lower it, or widen the bounds"
+                )
         return form, shot
 
-    def _cap_too_low(self, shot: Shot) -> UnsolvableError:
-        return UnsolvableError(f"target_variance is out of reach: the least is about {shot.variance:.3g}; raise it")
-
-    def _root(self, form: _Form, start: float, near: float) -> Shot:
+    def _root(self, form: _Form, start: float, near: float, step: float) -> Shot:
         from scipy.optimize import brentq
 
         shots: dict[float, Shot] = {}
@@ -169,13 +167,24 @@ class _Study:
                 shots[aim] = self._aims.rough(aim, start)
             return form.gap(shots[aim])
 
-        way, step, other = (1 if gap(near) < 0 else -1), self._spread, near
+        way, other = (1 if gap(near) < 0 else -1), near
         while way * gap(other) < 0:
             if step > _FARTHEST * self._spread * 2 and self.objective.risk_aversion is None:
                 return shots[other]
             near, other, step = other, other + way * step, 3 * step
+            if self.objective.target_mean is not None and way * gap(other) < way * gap(near):
+                return shots[near]  # Further out, a rough solve shows only its own error.
         if near != other:
-            gap(near := brentq(gap, near, other, xtol=1e-3 * abs(other - near), maxiter=30, disp=False))
+            gap(
+                near := brentq(
+                    gap,
+                    near,
+                    other,
+                    xtol=(1e-4 if self._aims.is_free else 2e-2) * abs(other - near),
+                    maxiter=30,
+                    disp=False,
+                )
+            )
         return shots[near]
 
     def _miss_tolerance(self, form: _Form, shot: Shot) -> float:
@@ -188,17 +197,24 @@ class _Study:
         aims, aim, tolerance = self._aims, rough.aim, self._miss_tolerance(form, rough)
         nudge = 0.1 * math.sqrt(rough.miss) + 1e-9 * self._spread
         slope = (form.gap(aims.rough(aim + nudge, start)) - form.gap(rough)) / nudge
-        for _ in range(12 if aims.is_free else 3):
-            shot = aims.accurate(aim, start, tolerance)
-            value, step = form.value(aim, shot.miss), -form.gap(shot) / max(slope, 1e-6)
-            step = float(np.clip(step, -3 * nudge, 3 * nudge))
-            gain = (form.value(aim + step / 100, shot.miss + 2 * (aim - shot.mean) * step / 100) - value) * 50
+        shot = None
+        for _ in range(20 if aims.is_free else 4):
+            shot, before = aims.accurate(aim, start, tolerance), shot
+            if before and (secant := (form.gap(shot) - form.gap(before)) / (aim - before.aim)) > 0:
+                slope = secant
+            value, step = form.value(aim, shot.miss), -form.gap(shot) / max(slope, 1e-9)
+            stride = float(np.clip(step, *(floats([-0.5, 1.0]) * math.sqrt(shot.miss))))
+            near = form.value(aim + stride / 100, shot.miss + 2 * (aim - shot.mean) * stride / 100)
+            gain = 50 * (near - value)
             if abs(gain) <= (1e-4 if aims.is_free else 0.2) * self.tolerance * abs(value):
                 break
-            aim += step
+            aim += stride
+        assert shot is not None
+        if abs(gain) > self.tolerance * abs(value) and abs(step) > 0.2 * math.sqrt(shot.miss):
+            raise UnsolvableError("the target lies too near the edge of what the bounds reach; move it inward")
         if shot.variance > 1.02 * _or_inf(self.objective.target_variance):
-            raise self._cap_too_low(shot)
-        error = abs(form.value(shot.aim, shot.miss + shot.miss_error) - value) + abs(gain) / 2
+            raise UnsolvableError(f"target_variance is out of reach: the least is about {shot.variance:.3g}; raise it")
+        error = abs(form.value(shot.aim, shot.miss + shot.miss_error) - value) + abs(gain)
         assert shot.policy is not None
         value, (mean, variance) = value + gain, (shot.mean, shot.variance)
         if form is not _LEAST_VARIANCE and self.objective.risk_aversion is None:
@@ -230,7 +246,7 @@ class _Study:
         short = shot.mean + doubt + 0.01 * math.sqrt(shot.variance) < (objective.target_mean or -math.inf)
         misses = short or shot.variance - spread > 1.01 * _or_inf(objective.target_variance)
         return _Answer(
-            value, error, shot.mean, shot.variance, {}, shot.method, ("This policy misses the target.",) * misses
+            value, error, shot.mean, shot.variance, {}, shot.method, ("This policy misses the target.",) * bool(misses)
         )
 
 

@@ -87,6 +87,9 @@ class Mesh:
         samples = np.unique(np.concatenate([fixed, states, *(end.at(np.arange(0, end.depth, 0.5)) for end in cuts)]))
         samples = samples[(samples >= lowest) & (samples <= highest)]
         limits = np.min(widths + _GRADING * np.abs(samples[:, None] - states), axis=1)
+        far_apart = np.diff(samples) > 10 * (limits[1:] + limits[:-1])
+        samples = np.union1d(samples, (samples[1:] + samples[:-1])[far_apart] / 2)
+        limits = np.min(widths + _GRADING * np.abs(samples[:, None] - states), axis=1)
         limits = np.minimum(limits, self.widest + _GRADING * np.maximum(samples - self.ends[1].origin, 0))
         for end in cuts:
             limits = np.minimum(limits, _GRADING * np.abs(samples - end.limit))
@@ -142,8 +145,9 @@ def first_mesh(model: Model, states: Array) -> Mesh:
     span = ends[1].position - ends[0].position
     centres = np.append(edges, np.linspace(covered.min(), covered.max(), 5))
     widths = np.full_like(centres, min(model.scale / 2, span / 12))
-    if edges:
+    if edges and model.payoffs.terminal is None:
         widths[len(edges) :] = min(max(model.scale / 2, unit / 3), span / 12)
+    if edges:
         widths[: len(edges)] = np.minimum(widths[0], _layers(model, floats(edges)) / 4)
     return mesh.graded(centres, widths)
 

@@ -84,8 +84,11 @@ def extrapolate(values: Array) -> tuple[Array, Array]:
     limits = values[1:] + steps / 3
     moves = np.abs(np.diff(limits, axis=0))
     # One small move may be luck, so the one before it counts too, at the rate that the next order would give.
-    # Three values cannot tell convergence from two errors that cancel, so there the first step counts in full.
-    earlier = moves[-2] / 8 if len(moves) > 1 else np.abs(steps[-2])
+    # Three values cannot tell convergence from two errors that cancel, so unless they fall by about four, as they
+    # should, the first step counts in full.
+    regular = np.abs(steps[-2] - 4 * steps[-1]) < 0.6 * np.abs(steps[-1])
+    first = np.where(regular, np.abs(steps[-1]) / 4 + moves[-1], np.abs(steps[-2]))
+    earlier = moves[-2] / 8 if len(moves) > 1 else first
     ratio = np.minimum(np.abs(steps[-1]) / np.maximum(np.abs(steps[-2]), 1e-300), 0.9)
     if len(moves) > 1:
         ratio = np.maximum(ratio, np.minimum(moves[-1] / np.maximum(moves[-2], 1e-300), 0.6))
