@@ -137,6 +137,7 @@ class ShiftedAims(Aims):
             if errors[1] <= max(tolerance, 2 * self._reached) * misses[1]:
                 break
             self.prepare(floats([aim]), floats([start]), tolerance)
+        assert self._curve is not None
         base, extra = self._base.path, (aim - self._aim) * self._discount
 
         def path(t: Array, order: int = 0) -> Array:

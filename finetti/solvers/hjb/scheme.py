@@ -176,7 +176,7 @@ class Scheme:
             window = span + (above - below) * shift / np.maximum(np.abs(2 * half_step), 1e-300)
             jumps = self._jump_term.jumps(motion, position, free, window)
 
-        source, decay = self.sign * model.running(t, position, actions), discount
+        source, decay = self.sign * model.running(t, position, actions) + np.zeros_like(x), np.full_like(x, discount)
         if penalty := model.payoffs.drop_penalty:
             level = model.payoffs.soft_floor
             drops = np.where((x >= level) & (x - below < level - below / 2), -behind / below, 0.0)
@@ -186,8 +186,7 @@ class Scheme:
         if step:
             source, decay = source + step.history[index] - shift * step.lag[index], decay + step.rate
         # Any positive rate states V = target; this one keeps the row comparable with its rivals.
-        stops, ones = np.flatnonzero(~free), np.ones_like(x)
-        decay, source = decay * ones, source * ones
+        stops = np.flatnonzero(~free)
         rate = ((np.abs(drift) + spread) / span + decay + motion.claim_rate)[stops]
         decay[stops] = rate = np.where(self._fixed[index[stops]] | ~(rate > 0), 1.0, rate)
         ahead[stops], behind[stops], source[stops] = 0.0, 0.0, rate * self._held[index[stops]]
