@@ -12,6 +12,13 @@ from finetti.errors import FinettiError, InputError, suggestion
 _BATCH = 4096
 
 
+Formula = Callable[..., Any] | float
+
+
+def function_or(check: Callable[[Any], float]) -> Callable[[Any], Formula]:
+    return lambda value: value if callable(value) else check(value)
+
+
 class PointFunction:
     """Wraps `f(t, x, u)`, or a function of fewer of these, and returns NumPy arrays shaped like `x`."""
 
@@ -21,13 +28,17 @@ class PointFunction:
         self.name, self._arguments = name, arguments
 
         def at_point(t: Any, x: Any, u: dict[str, Any]) -> Any:
-            given = {"t": t, "x": x, "u": u}
+            given = {"t": t, "x": x, "u": {name: u[name] for name in u if name}, "z": u.get("")}
             return jax.numpy.asarray(function(*(given[letter] for letter in arguments)), dtype=float)
 
         self._batched = jax.jit(jax.vmap(at_point))
 
-    def __call__(self, t: Array | float, x: Array, actions: Actions, parts: tuple[int, ...] = ()) -> Array:
+    def __call__(
+        self, t: Array | float, x: Array, actions: Actions, parts: tuple[int, ...] = (), z: Array | None = None
+    ) -> Array:
         import jax
+
+        actions = actions if z is None else actions | {"": z}  # The mark travels as an action without a name.
 
         padding = -x.size % _BATCH if x.size else 0
 

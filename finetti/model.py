@@ -9,6 +9,7 @@ import numpy as np
 
 from finetti.arrays import Actions, Array, floats
 from finetti.control import Adaptive, Band, Control, Intervention, Policy, Range
+from finetti.control.policies import TimedBandRule
 from finetti.errors import InputError
 from finetti.objectives import Objective, Payoffs
 from finetti.processes import Motion, Process
@@ -57,9 +58,20 @@ class Model:
         free = {"fixed_cost": 0.0, "unit_cost": 0.0} if value is None else {}
         return {name: replace(each, **free) for name, each in terms.items() if each}  # type: ignore[arg-type]
 
-    def bands(self, name: str) -> tuple[Band, ...]:
+    def bands(self, name: str, t: float = 0.0) -> tuple[Band, ...]:
         """Where an intervention acts; nowhere while its policy is open."""
+        if isinstance(rule := getattr(self.policy[name], "rule", None), TimedBandRule):
+            return rule.bands[int(rule.index(t))]
         return () if name in self.open_controls else self.policy[name].bands() or ()
+
+    @cached_property
+    def has_timed_bands(self) -> bool:
+        return any(isinstance(getattr(policy, "rule", None), TimedBandRule) for policy in self.policy.values())
+
+    @cached_property
+    def moves_at_once(self) -> bool:
+        """Whether any intervention may ever act."""
+        return self.has_timed_bands or any(n in self.open_controls or self.bands(n) for n in self.interventions)
 
     @cached_property
     def outflows(self) -> tuple[str, ...]:
@@ -121,6 +133,8 @@ class Model:
                 actions[name] = floats(policy(t, self.own_state(t, x)))
                 if not policy.is_parametric:
                     self._check_allowed(name, x, actions[name])
+            if limits := self.controls[name].limits(t, self.own_state(t, x)):
+                actions[name] = np.clip(actions[name], *limits)
         return actions
 
     def _check_allowed(self, name: str, x: Array, action: Array) -> None:
@@ -168,6 +182,11 @@ class Model:
             return rate + (1 if payoffs.maximize else -1) * payoffs.outflow_value * self.outflow(x, actions)
         return rate
 
+    def exit_payoff(self, t: Array | float, x: Array) -> Array:
+        """What is paid on leaving the domain for states `x`."""
+        payoffs = self.payoffs
+        return payoffs.exit(t, self.own_state(t, x), {}) if payoffs.exit else np.full_like(x, payoffs.on_exit)
+
     def landmarks(self, name: str, x: Array) -> list[Array]:
         """The control's special actions at states `x`; they may lie outside its range."""
         return self.controls[name].landmarks(self.uncontrolled, x - self.floor) if math.isfinite(self.floor) else []
@@ -197,7 +216,10 @@ class Model:
             actions = self.actions(t, x, chosen)
             m = self.motion(t, x, actions)
             parts = (m.drift, m.variance, m.claim_rate, m.share, m.cap, m.lump_premium, self.running(t, x, actions), x)
-            return np.stack(np.broadcast_arrays(*parts)[:-1])
+            sizes = m.jump_size(m.marks.quadrature(3)[0]).T if m.jump_size and m.marks else ()
+            stops = [terms.payoff(t, x, {}) for terms in self.interventions.values() if terms.payoff]
+            more = (m.jump_rate, *sizes, *stops, self.exit_payoff(t, x))
+            return np.stack(np.broadcast_arrays(*more, *parts)[:-1])
 
         here = coefficients(t, x)
         there = coefficients(0 * t, x) if variable == "t" else coefficients(t, np.roll(x, len(x) // 2))

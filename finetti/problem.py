@@ -9,11 +9,11 @@ from pydantic import Field, PlainValidator
 
 from finetti.arrays import floats
 from finetti.component import Component, Finite, instance_of
-from finetti.control import Action, Adaptive, Barrier, Constant, Control, Range, Threshold, TimeConsistent, Trigger
+from finetti.control import Action, Adaptive, Barrier, Constant, Control, Threshold, TimeConsistent, Trigger
 from finetti.control.policies import as_policy
 from finetti.errors import InputError, suggestion
 from finetti.model import Model, interior
-from finetti.objectives import MeanVariance, Objective
+from finetti.objectives import Maximize, MeanVariance, Minimize, Objective
 from finetti.processes import Process
 
 
@@ -51,7 +51,7 @@ class Problem(Component):
 
         own = {name: c for name, c in self.controls.items() if isinstance(c, Action)}
         trial = {name: floats([0.0]) for name in self.controls}
-        trial |= {name: floats([interior(Range(c.min, c.max))]) for name, c in own.items()}
+        trial |= {name: floats([interior(c.widest)]) for name, c in own.items()}
         uncontrolled = self.process.motion(0.0, floats([self.start]), trial)
         ranges = {}
         for name, control in self.controls.items():
@@ -79,6 +79,9 @@ class Problem(Component):
             except InputError as error:
                 raise error.within(f"policy.{name}") from None
         _check_transfers(model)
+        paid = model.has_running or model.interventions or payoffs.terminal or payoffs.exit or payoffs.on_exit
+        if isinstance(self.objective, (Maximize, Minimize)) and not paid:
+            raise InputError("is missing; give running(t, x, u), terminal(x) or both", "objective.running")
         return model
 
 
@@ -107,7 +110,7 @@ def _check_actions(model: Model, name: str) -> None:
 
 def _check_moves(model: Model, name: str) -> None:
     policy, terms = model.policy[name], model.interventions[name]
-    if not isinstance(policy, (Trigger, Barrier)) or terms.direction > 0:
+    if not isinstance(policy, (Trigger, Barrier)) or terms.direction >= 0:
         fits = isinstance(policy, Adaptive) if policy.open_parameters else policy.bands() is not None
         if not fits or isinstance(policy, (Trigger, Barrier)):
             kinds = "adaptive, trigger or barrier" if terms.direction < 0 else "adaptive"
@@ -125,13 +128,21 @@ def _check_moves(model: Model, name: str) -> None:
 
 def _check_transfers(model: Model) -> None:
     for name, terms in model.interventions.items():
-        if terms.direction < 0 or not (name in model.open_controls or model.bands(name)):
+        if terms.direction == 0 and (model.payoffs.outflow_value is None or model.payoffs.average):
+            raise InputError(
+                "pays into Maximize or Minimize, with a discount or a horizon; choose one", f"controls.{name}"
+            )
+        if terms.direction <= 0 or not (name in model.open_controls or model.bands(name)):
             continue
-        if (worth := model.payoffs.outflow_value) is None:
+        if model.payoffs.outflow_value is None:
             remedy = "choose discounted-dividends or long-run-cost, or remove the control"
             raise InputError(f"would be free and endless under this objective; {remedy}", f"controls.{name}")
-        if terms.unit_cost < worth and any(other.direction < 0 for other in model.interventions.values()):
+        if terms.unit_cost < (
+            worth := max(
+                (-each.unit_cost for each in model.interventions.values() if each.direction < 0), default=-math.inf
+            )
+        ):
             raise InputError(
                 f"is below {worth:g}, the worth of a unit paid out, so money would circle for a profit; raise it",
-                f"controls.{name}.price",
+                f"controls.{name}.{'price' if model.controls[name].kind else 'unit_cost'}",
             )

@@ -11,7 +11,10 @@ Regions = dict[str, list[tuple[float, float]]]
 
 def regions(solved: Model) -> Regions:
     """For each control that moves money, the intervals in which it acts at time zero, rising."""
-    found = {name: [(band.low, band.high if abs(band.high) > 1e-300 else 0.0) for band in solved.bands(name)] for name in solved.interventions}
+    found = {
+        name: [(band.low, band.high if abs(band.high) > 1e-300 else 0.0) for band in solved.bands(name)]
+        for name in solved.interventions
+    }
     return found | {name: _paying(solved, name) for name in solved.outflows}
 
 

@@ -142,7 +142,7 @@ def read_curve(model: Model, curve: Curve, states: Array, tolerance: float) -> P
         return array if array.ndim else float(array)
 
     deficit = model.payoffs.deficit
-    paid = model.payoffs.on_exit * (deficit is None or model.lower - x > deficit)
+    paid = (model.exit_payoff(0.0, x) if outside.any() else 0.0) * (deficit is None or model.lower - x > deficit)
     value, error = np.where(outside, paid, found.value), np.where(outside, 0.0, found.error)
     actions = {name: shaped(found.actions[name]) for name in model.controls}
     for name in model.controls if outside.any() else ():

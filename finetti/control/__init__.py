@@ -1,6 +1,6 @@
 """Controls say how an action changes the motion; policies say which action to take."""
 
-from finetti.control.action import Action
+from finetti.control.action import Action, Impulse, Stop
 from finetti.control.base import Control, Intervention, Range
 from finetti.control.investment import RiskyInvestment
 from finetti.control.policies import (
@@ -28,6 +28,7 @@ __all__ = [
     "Deterministic",
     "Dividends",
     "ExcessOfLoss",
+    "Impulse",
     "Intervention",
     "InvestmentRate",
     "LumpInvestment",
@@ -35,6 +36,7 @@ __all__ = [
     "ProportionalReinsurance",
     "Range",
     "RiskyInvestment",
+    "Stop",
     "Threshold",
     "TimeConsistent",
     "Trigger",

@@ -1,6 +1,7 @@
 """How an action changes the motion."""
 
-from abc import abstractmethod
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -39,6 +40,8 @@ class Intervention:
     """For each unit moved; a reward is negative."""
     least: float
     """No move ends below this state."""
+    payoff: Callable[..., Array] | None = None
+    """With a direction of zero the move is a stop, which pays payoff(t, x, {}) in the objective's own sense."""
 
 
 class Control(Component):
@@ -47,16 +50,20 @@ class Control(Component):
     stage: ClassVar[int] = 0
     """Controls of a later stage act on what earlier ones leave, whatever their order in the problem."""
 
-    @abstractmethod
     def ranges(self, motion: Motion, scale: float) -> Range | tuple[Range, ...]:
         """The allowed actions, given the uncontrolled motion and the scale of the state; a tuple for a list action.
 
-        Raises InputError if the control has no meaning for this motion.
+        Raises InputError if the control has no meaning for this motion. By default, any amount from nothing up.
         """
+        return Range(0.0, math.inf, idle=0.0, scale=scale)
 
-    @abstractmethod
     def apply(self, motion: Motion, x: Array, action: Array) -> Motion:
         """The motion at states `x` under `action`."""
+        return motion
+
+    def limits(self, t: Array | float, x: Array) -> tuple[Array, Array] | None:
+        """Narrower bounds at each point, if there are any. Every action is clipped to them."""
+        return None
 
     def landmarks(self, motion: Motion, distance: Array) -> list[Array]:
         """Actions at which the outcome jumps, so that no search would find them, at each distance from the floor."""

@@ -20,15 +20,21 @@ from finetti.functions import PointFunction
 
 @dataclass(frozen=True)
 class Band:
-    """From any state in [low, high], move to `target` at once. A target on the band's edge reflects the state."""
+    """From any state in [low, high], move to `target` at once. A target on the band's edge reflects the state.
+
+    A stop has no target.
+    """
 
     low: float
     high: float
-    target: float
+    target: float = math.nan
 
 
 def _amounts(bands: tuple[Band, ...], x: Array) -> Array:
-    moves = (np.where((x >= band.low) & (x <= band.high), np.abs(x - band.target), 0.0) for band in bands)
+    moves = (
+        np.where((x >= band.low) & (x <= band.high), np.nan_to_num(np.abs(x - band.target), nan=1.0), 0.0)
+        for band in bands
+    )
     return sum(moves, np.zeros_like(x))
 
 
@@ -170,6 +176,23 @@ class BandRule(Rule):
         return _amounts(self.bands, x)
 
 
+@dataclass(frozen=True, eq=False)
+class TimedBandRule(Rule):
+    """Bands that change with time. Those given for the nearest of the rising `times` hold."""
+
+    times: Array
+    bands: tuple[tuple[Band, ...], ...]
+
+    def index(self, t: Array | float) -> Array:
+        return np.searchsorted((self.times[1:] + self.times[:-1]) / 2, t)
+
+    def __call__(self, t: Array, x: Array) -> Array:
+        index, amounts = self.index(t), np.zeros_like(x)
+        for k in np.unique(index):
+            amounts[index == k] = _amounts(self.bands[k], x[index == k])
+        return amounts
+
+
 class Ruled(Policy):
     """A policy that is a whole function: a solver's `Rule`, or the user's own, written for one point."""
 
@@ -207,6 +230,8 @@ class Adaptive(Ruled):
     kind = "adaptive"
 
     def bands(self) -> tuple[Band, ...] | None:
+        if isinstance(self.rule, TimedBandRule):
+            return self.rule.bands[0]
         return self.rule.bands if isinstance(self.rule, BandRule) else None
 
 

@@ -11,15 +11,7 @@ from finetti.errors import InputError
 from finetti.processes import Motion
 
 
-class _Transfer(Control):
-    def ranges(self, motion: Motion, scale: float) -> Range:
-        return Range(0.0, math.inf, idle=0.0, scale=scale)
-
-    def apply(self, motion: Motion, x: Array, action: Array) -> Motion:
-        return motion
-
-
-class InvestmentRate(_Transfer):
+class InvestmentRate(Control):
     """The action is the rate at which surplus moves to other business. It acts only at or above the floor."""
 
     kind = "investment-rate"
@@ -45,7 +37,7 @@ class InvestmentRate(_Transfer):
         return np.where(x >= floor, action, 0.0)
 
 
-class LumpInvestment(_Transfer):
+class LumpInvestment(Control):
     """The action is an amount moved to other business at once, never to below the floor."""
 
     kind = "lump-investment"
@@ -55,7 +47,7 @@ class LumpInvestment(_Transfer):
         return Intervention(-1, self.fixed_cost, -outflow_value, floor)
 
 
-class Dividends(_Transfer):
+class Dividends(Control):
     """The action is the fall in surplus, which owners receive less `fixed_cost`; a rate if `max_rate` is finite."""
 
     kind = "dividends"
@@ -80,7 +72,7 @@ class Dividends(_Transfer):
         return None if self.pays_at_a_rate else Intervention(-1, self.fixed_cost, -outflow_value, floor)
 
 
-class CapitalInjection(_Transfer):
+class CapitalInjection(Control):
     """The action is an amount put in at once, at `price` per unit. It may make good a deficit; ruin stays an option."""
 
     kind = "capital-injection"

@@ -23,6 +23,8 @@ class Payoffs:
     """Paid at the horizon, if the state has not exited."""
     on_exit: float = 0.0
     """Paid when the state falls strictly below the floor, or leaves the state space."""
+    exit: Payoff | None = None
+    """If given, it is paid instead, at the time and the state of that exit."""
     discount: float = 0.0
     horizon: float = math.inf
     floor: float = -math.inf
@@ -44,7 +46,7 @@ class Payoffs:
 
     @property
     def is_exit_probability(self) -> bool:
-        return self.on_exit == 1 and self.running is None and self.terminal is None and not self.discount
+        return self.on_exit == 1 and self.outflow_value is None and not (self.running or self.terminal or self.discount)
 
 
 class Objective(Component):

@@ -3,11 +3,13 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
-from finetti.component import Extent, NonNegative
+from pydantic import PlainValidator
+
+from finetti.component import Extent, NonNegative, finite
 from finetti.errors import InputError
-from finetti.functions import PointFunction
+from finetti.functions import Formula, PointFunction, function_or
 from finetti.objectives.base import Objective, Payoffs
 
 
@@ -18,24 +20,30 @@ class _Expected(Objective):
     terminal: Callable[..., Any] | None = None
     discount: NonNegative = 0.0
     horizon: Extent = math.inf
+    exit: Annotated[Formula, PlainValidator(function_or(finite))] | None = None
+    average: bool = False
 
     def _check(self) -> None:
-        if self.running is None and self.terminal is None:
-            raise InputError("is missing; give running(t, x, u), terminal(x) or both", "running")
         if math.isinf(self.horizon) and self.terminal is not None:
             raise InputError("is paid at the horizon, but there is none; give a horizon", "terminal")
-        if math.isinf(self.horizon) and not self.discount:
-            raise InputError("must be positive when there is no horizon; give a discount or a horizon", "discount")
+        if self.average and (self.discount or math.isfinite(self.horizon) or self.exit is not None):
+            raise InputError("runs for ever, undiscounted; leave out discount, horizon and exit", "average")
+        if math.isinf(self.horizon) and not (self.discount or self.average or self.exit is not None):
+            remedy = "give a discount, a horizon, average=True, or an exit payoff if the state is sure to exit"
+            raise InputError(f"must be positive when there is no horizon; {remedy}", "discount")
 
     @cached_property
     def _payoffs(self) -> Payoffs:
         return Payoffs(
-            "expected reward" if self.maximize else "expected cost",
+            f"{'long-run' if self.average else 'expected'} {'reward' if self.maximize else 'cost'}",
             maximize=self.maximize,
             running=None if self.running is None else PointFunction("running", self.running),
             terminal=None if self.terminal is None else PointFunction("terminal", self.terminal, "x"),
             discount=self.discount,
             horizon=self.horizon,
+            on_exit=0.0 if callable(self.exit) else self.exit or 0.0,
+            exit=PointFunction("exit", self.exit, "tx") if callable(self.exit) else None,
+            average=self.average,
             outflow_value=1.0,
         )
 
@@ -44,12 +52,14 @@ class _Expected(Objective):
 
 
 class Maximize(_Expected):
-    """The most expected discounted reward: running(t, x, u) per unit of time, and terminal(x) at the horizon."""
+    """The most expected discounted reward: running(t, x, u) per unit of time, terminal(x) at the horizon, and
+    exit(t, x) on leaving the domain; or, if `average`, its long-run average per unit of time."""
 
     maximize = True
 
 
 class Minimize(_Expected):
-    """The least expected discounted cost: running(t, x, u) per unit of time, and terminal(x) at the horizon."""
+    """The least expected discounted cost: running(t, x, u) per unit of time, terminal(x) at the horizon, and
+    exit(t, x) on leaving the domain; or, if `average`, its long-run average per unit of time."""
 
     maximize = False

@@ -2,6 +2,7 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from finetti.arrays import Actions, Array
 from finetti.component import Component
 from finetti.processes.laws import Law
+from finetti.processes.marks import Marks
 
 Coefficient = Array | float
 
@@ -42,6 +44,11 @@ class Motion:
     """Whether premiums come, and cover is paid for, through `lump_premium` rather than at a steady rate."""
     waiting: Law | None = None
     """The law of the time between claims if it is not exponential; `claim_rate` is then one over its mean."""
+    jump_rate: Coefficient = 0.0
+    """The rate of further jumps, of any sign and shape, which no treaty covers."""
+    jump_size: Callable[[Array], Array] | None = None
+    """From marks (a last axis, or the states' shape plus one) to the changes of state, with that axis added."""
+    marks: Marks | None = None
 
     @property
     def drift(self) -> Coefficient:
@@ -67,7 +74,11 @@ class Motion:
     @property
     def net_drift(self) -> Coefficient:
         """The expected change per unit of time, jumps included."""
-        return self.drift + self.claim_rate * (self.lump_premium - self.mean_loss)
+        change = self.drift + self.claim_rate * (self.lump_premium - self.mean_loss)
+        if self.marks is None or self.jump_size is None:
+            return change
+        marks, weights = self.marks.quadrature(27)
+        return change + self.jump_rate * (self.jump_size(marks) @ weights)
 
 
 class Process(Component):
@@ -85,6 +96,10 @@ class Process(Component):
     def state_space(self) -> tuple[float, float]:
         """The interval that the state lives in. A finite end absorbs if the state can reach it."""
         return -math.inf, math.inf
+
+    def reflects(self) -> tuple[bool, bool]:
+        """Whether the lower and the upper end hold the state back instead."""
+        return False, False
 
     def state_scale(self) -> float | None:
         """A distance over which values may change noticeably, if the process knows one."""
