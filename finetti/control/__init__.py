@@ -3,6 +3,7 @@
 from finetti.control.action import Action, Impulse, Stop
 from finetti.control.base import Control, Intervention, Range
 from finetti.control.investment import RiskyInvestment
+from finetti.control.parametric import Parametric
 from finetti.control.policies import (
     Adaptive,
     Band,
@@ -32,6 +33,7 @@ __all__ = [
     "Intervention",
     "InvestmentRate",
     "LumpInvestment",
+    "Parametric",
     "Policy",
     "ProportionalReinsurance",
     "Range",
