@@ -50,7 +50,7 @@ def assets(**keys):
         (lambda: assets(correlation=[[1, 0.5], [0.4, 1]]), "symmetric"),
         (lambda: assets(correlation=[[1, 1], [1, 1]]), "positive definite"),
         (lambda: fi.Ruin(horizon=-1), "horizon: "),
-        (lambda: fi.Maximize(), "running: is missing"),
+        (lambda: fi.Problem(fi.JumpDiffusion(), {}, fi.Maximize(discount=1), 0), "running: is missing"),
         (lambda: fi.Maximize(running=lambda t, x, u: x), "discount: "),
         (lambda: fi.Maximize(terminal=lambda x: x), "terminal: "),
         (lambda: problem(objective=fi.Ruin), "objective: "),
