@@ -8,19 +8,22 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from finetti.arrays import floats
-from finetti.component import Component, Finite, instance_of
+from finetti.component import Component, finite, instance_of, one_or_more
 from finetti.control import Action, Adaptive, Barrier, Constant, Control, Threshold, TimeConsistent, Trigger
 from finetti.control.policies import as_policy
-from finetti.errors import InputError, suggestion
+from finetti.errors import InputError, UnsolvableError, suggestion
 from finetti.model import Model, interior
 from finetti.objectives import Maximize, MeanVariance, Minimize, Objective
 from finetti.processes import Process
+from finetti.vector_lowering import lower_vector
+from finetti.vector_model import VectorModel
 
 
 class Problem(Component):
     """A process, the controls that act on it, an objective and a start.
 
-    `policy` holds some controls to a family, or to one rule; the others are adaptive.
+    `policy` holds some controls to a family, or to one rule; the others are adaptive. With several states, `start` is
+    a list.
     """
 
     process: Annotated[Process, instance_of(Process, "a process such as CramerLundberg(…)")]
@@ -28,17 +31,30 @@ class Problem(Component):
         default_factory=dict
     )
     objective: Annotated[Objective, instance_of(Objective, "an objective such as Ruin()")]
-    start: Finite
+    start: Annotated[Any, one_or_more(finite)]
     policy: Mapping[str, Annotated[Any, PlainValidator(as_policy)]] = Field(default_factory=dict)
 
     def _check(self) -> None:
         for name in self.policy:
             if name not in self.controls:
                 raise InputError(f"there is no such control; {suggestion(name, self.controls)}", f"policy.{name}")
-        self.lower()
+        if self.is_vector and len(self.start) == 1:
+            raise InputError("must be a number for one state, or a list of two or more", "start")
+        (self.lower_vector if self.is_vector else self.lower)()
+
+    @property
+    def is_vector(self) -> bool:
+        """Whether there are several states."""
+        return isinstance(self.start, tuple)
+
+    def lower_vector(self) -> VectorModel:
+        """What solvers work on if there are several states."""
+        return lower_vector(self.process, self.controls, self.objective, floats(self.start), self.policy)
 
     def lower(self) -> Model:
         """The controlled jump-diffusion and the payoffs that solvers work on."""
+        if self.is_vector:
+            raise UnsolvableError(f"this needs a problem with one state, not {len(self.start)}; use solve or simulate")
         payoffs = self.objective.payoffs()
         bottom, upper = self.process.state_space()
         if not bottom <= self.start <= upper:
