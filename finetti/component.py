@@ -72,6 +72,11 @@ class Component(BaseModel):
             raise _plain_error(failure, type(self)) from None
         self._check()
 
+    @property
+    def is_built_in(self) -> bool:
+        """Whether its class is finetti's own. A subclass from outside may behave in any way, whatever it inherits."""
+        return type(self).__module__.startswith("finetti.")
+
     def _check(self) -> None:
         """Refuse keys that are each valid but do not go together."""
 
@@ -106,6 +111,11 @@ class Component(BaseModel):
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise InputError(f"{type(self).__name__} is immutable; use .replace({name}=…) for a changed copy")
+
+
+def kind_of(component: Component) -> str:
+    """What to call it in tables and plots."""
+    return component.kind if component.is_built_in and component.kind else type(component).__name__
 
 
 def _hashable(value: Any) -> Any:

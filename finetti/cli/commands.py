@@ -54,6 +54,7 @@ def finetti() -> None:
 
 def _add_command(study: Callable[..., Any], view: Callable[[Any], views.View], summary: str, example: str) -> None:
     keywords = {name: p.default for name, p in inspect.signature(study).parameters.items() if p.kind is p.KEYWORD_ONLY}
+    keywords.pop("policies", None)  # Only Python can state them.
     parameters: list[click.Parameter] = [click.Argument(["file"])]
     for name, default in keywords.items():
         metavar, convert, text = FLAGS[name]

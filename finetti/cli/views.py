@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from finetti.cli.digits import ACTION_DIGITS, rough, with_error
+from finetti.component import kind_of
 from finetti.control import Band, Range
 from finetti.model import Model
 from finetti.results import Simulation, Solution
@@ -85,7 +86,7 @@ def action_text(action: Any, parts: Sequence[Range]) -> str:
 
 
 def policies(model: Model) -> list[str]:
-    return [f"Policy for {name} ({model.controls[name].kind}): {_policy(model, name)}." for name in model.policy]
+    return [f"Policy for {name} ({kind_of(model.controls[name])}): {_policy(model, name)}." for name in model.policy]
 
 
 def _policy(model: Model, name: str) -> str:
@@ -119,6 +120,8 @@ def _where(low: float, high: float) -> str:
 
 
 def _move(band: Band, direction: int) -> str:
+    if not direction:
+        return f"{_where(band.low, band.high)}, stop"
     return f"{_where(band.low, band.high)}, {'top up' if direction > 0 else 'pay down'} to {rough(band.target)} at once"
 
 

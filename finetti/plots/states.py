@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, floats
+from finetti.component import kind_of
 from finetti.errors import InputError
 from finetti.plots.drawing import draw_actions, draw_broken, finish, panels, state_name
 from finetti.plots.times import add_times, plot_final
@@ -56,8 +57,8 @@ def plot_solution(solution: "Solution", states: ArrayLike | None = None, spread:
     for place, (panel, name) in enumerate(zip(axes[1:], model.controls, strict=True)):
         draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
         panel.set_ylabel(name, parse_math=False)
-        panel.set_title(model.controls[name].kind, loc="left", fontsize="small", color="dimgray")
-        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{model.controls[name].kind} region")
+        panel.set_title(kind_of(model.controls[name]), loc="left", fontsize="small", color="dimgray")
+        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{kind_of(model.controls[name])} region")
         _draw_region(panel, x, regions.get(name, []), f"C{place + 2}", None)
     finish(axes, state_name(model))
     if math.isfinite(model.payoffs.horizon) and model.controls:
