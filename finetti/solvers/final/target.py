@@ -30,7 +30,7 @@ class QuadraticTarget(Solver):
     def refusal(self, model: Model) -> str | None:
         if not isinstance(model.objective, MeanVariance):
             return "it does not take this objective"
-        if any(name in model.open_controls or model.bands(name) for name in model.interventions):
+        if model.moves_at_once:
             return "it takes no amounts that move at once under mean-variance"
         if model.payoffs.floor > -math.inf or (any(map(math.isfinite, (model.lower, model.upper))) and _absorbs(model)):
             return "the state must not stop before the horizon; widen its domain"

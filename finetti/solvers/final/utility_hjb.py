@@ -25,7 +25,7 @@ class ExpectedUtility(Solver):
     def refusal(self, model: Model) -> str | None:
         if not isinstance(model.objective, Utility):
             return "it does not take this objective"
-        if any(name in model.open_controls or model.bands(name) for name in model.interventions):
+        if model.moves_at_once:
             return "it takes no amounts that move at once under a utility"
         return HJB().refusal(replace(model, payoffs=replace(model.payoffs, final=None)))
 

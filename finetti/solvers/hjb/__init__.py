@@ -29,8 +29,8 @@ class HJB(Solver):
         payoffs = model.payoffs
         if model.uncontrolled.waiting is not None:
             return "it needs Poisson arrivals, under which the time since the last claim does not matter"
-        if math.isfinite(payoffs.horizon) and payoffs.outflow_value and model.open_controls != model.steered_controls:
-            return "it chooses amounts that move at once only without a horizon; give their policy"
+        if payoffs.exit and model.claims is not None and math.isfinite(model.lower):
+            return "an exit payoff that is a function needs the claims stated as jumps, with jump_size"
         if payoffs.final is not None:
             return "it does not take this objective"
         if others := [name for name in model.open_controls if name not in model.adaptive_controls]:
@@ -38,7 +38,7 @@ class HJB(Solver):
         if math.isfinite(payoffs.horizon):
             return None
         if model.varies_with("t"):
-            return "the problem changes with time, as it does with both interest and a rising floor; give it a horizon"
+            return "a long-run average needs a problem that does not change with time" if payoffs.average else None
         if payoffs.is_exit_probability and not can_escape(model):
             if can_rest(model, faintly=any(map(model.bands, model.interventions))):
                 return "the state can neither escape upward nor surely reach the floor; give the objective a horizon"
@@ -53,7 +53,8 @@ class HJB(Solver):
             model = model.with_policy({name: Adaptive(rule=BandRule(())) for name in unused})
         if model.payoffs.horizon == 0:
             return _foregone(model, states, tolerance, partial(final_values, model))
-        if math.isinf(model.payoffs.horizon) and model.payoffs.is_exit_probability and not can_escape(model):
+        endless_ruin = math.isinf(model.payoffs.horizon) and model.payoffs.is_exit_probability
+        if endless_ruin and not model.varies_with("t") and not can_escape(model):
             remark = "Ruin is certain: whatever is done, a large surplus does not grow for good."
             return _foregone(model, states, tolerance, np.ones_like, (remark,))
         frame = own_frame(model) or frame_of(model)
@@ -71,7 +72,7 @@ class HJB(Solver):
 
 def _default_tolerance(model: Model) -> float:
     plain_ruin = model.payoffs.is_exit_probability and not model.open_controls
-    return 1e-5 if math.isinf(model.payoffs.horizon) or plain_ruin else 1e-4
+    return 1e-5 if plain_ruin or (math.isinf(model.payoffs.horizon) and not model.varies_with("t")) else 1e-4
 
 
 def _foregone(

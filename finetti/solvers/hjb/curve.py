@@ -6,13 +6,16 @@ from dataclasses import replace
 import numpy as np
 
 from finetti.arrays import Array, floats
+from finetti.errors import InfiniteValueError
 from finetti.model import Model
 from finetti.results import NEGLIGIBLE, Point
 from finetti.solvers.hjb.bands import band_policy
 from finetti.solvers.hjb.frontier import Frame
 from finetti.solvers.hjb.horizon import Evolving, History
 from finetti.solvers.hjb.iteration import Discrete, Goal, Steady
+from finetti.solvers.hjb.profile import Profile
 from finetti.solvers.hjb.refinement import Refined, refine
+from finetti.solvers.hjb.scheme import first_actions
 from finetti.solvers.hjb.table import tabulated_policy
 
 
@@ -34,14 +37,17 @@ class MeshCurve:
                 tolerance=0.01,
             )
         self.refined: Refined[Discrete] | Refined[History]
-        if math.isinf(model.payoffs.horizon):
+        self._tail: Profile | None = None
+        if math.isinf(model.payoffs.horizon) and model.varies_with("t"):
+            equation = _long_enough(model, self._goal)
+            self.refined = refined = refine(equation)
+            self._tail = equation.tail(refined.levels[-2])
+        elif math.isinf(model.payoffs.horizon):
             self.refined = refine(Steady(model, self._goal))
         else:
             self.refined = refine(Evolving(model, self._goal, frame))
         policy = tabulated_policy(model, self.refined, states) if model.steered_controls else {}
-        if isinstance(finest := self.refined.levels[-1], Discrete):
-            policy |= band_policy(model, finest)
-        self.solved = self._model.with_policy(policy)
+        self.solved = self._model.with_policy(policy | band_policy(model, self.refined.levels[-1]))
 
     @property
     def method(self) -> str:
@@ -52,6 +58,8 @@ class MeshCurve:
     def __call__(self, x: Array, tolerance: float) -> Point:
         asked = np.full_like(x, self._goal.states[0]) if self._model.payoffs.average else x
         cost, error = np.where(x < self._frame.top, self.refined.estimate(asked), 0.0)
+        if self._tail:
+            error += np.interp(x, self._tail.nodes, self._tail.values)
         tried = np.isin(asked, self._goal.states) & (tolerance >= self._goal.tolerance)
         if np.any((error > tolerance * np.abs(cost) + NEGLIGIBLE) & ~tried):
             return MeshCurve(self._model, self._frame, x, tolerance)(x, tolerance)
@@ -59,3 +67,24 @@ class MeshCurve:
         if self._model.payoffs.is_exit_probability:
             value, error = np.clip(value, 0.0, 1.0), np.minimum(error, 1.0)
         return Point(x, value, error, self.solved.actions(0.0, x))
+
+
+def _long_enough(model: Model, goal: Goal) -> Evolving:
+    """A problem that changes with time for ever, cut off where its future no longer counts."""
+    x = floats([model.start])
+    motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
+    distance = model.scale + (model.start - model.lower if math.isfinite(model.lower) else 0.0)
+    rate = np.max(np.abs(motion.drift) / distance + motion.variance / distance**2) or 1.0
+    horizon = 25 / (model.payoffs.discount or float(rate))
+    for _ in range(8):
+        equation = Evolving(
+            replace(model, payoffs=replace(model.payoffs, horizon=horizon)), goal, Frame(), endless=True
+        )
+        solved = equation.solve(replace(equation.first_mesh(), steps=32), 1, None)
+        sizes = goal.sizes(solved.profile)
+        if np.all(equation.tail(solved)(goal.states) < 0.05 * goal.tolerance * sizes) and solved.values[-1].any():
+            return equation
+        horizon *= 2.5
+    raise InfiniteValueError(
+        "the value keeps changing as the horizon lengthens, so it appears to be infinite; give a horizon or raise the discount"
+    )

@@ -68,7 +68,7 @@ def gauss_rule(law: Law, count: int) -> tuple[Array, Array]:
     chances = np.maximum(-np.diff(law.survival(unit * np.expm1(edges)), prepend=1.0), 0.0)
     points = np.append(0.0, (edges[1:] + edges[:-1]) / 2)
     basis = (np.sqrt(chances) / math.sqrt(chances.sum()))[None]
-    for _ in range(min(count, np.count_nonzero(chances > 1e-14)) - 1):
+    for _ in range(min(count, int(np.count_nonzero(chances > 1e-14))) - 1):
         new = points * basis[-1]
         for _ in range(2):
             new -= (basis @ new) @ basis

@@ -27,9 +27,8 @@ def sample_motions(model: Model, t: float, x: Array) -> tuple[Array, Array, Moti
 
 
 def is_riskless(motion: Motion) -> Array:
-    return np.asarray(
-        (motion.variance == 0) & (motion.claim_rate * (motion.mean_loss + (motion.lump_premium < 0)) == 0)
-    )
+    claims = motion.claim_rate * (motion.mean_loss + (motion.lump_premium < 0))
+    return np.asarray((motion.variance == 0) & (claims == 0) & (motion.jump_rate == 0))
 
 
 @np.errstate(all="ignore")
@@ -39,7 +38,13 @@ def can_escape(model: Model) -> bool:
         return False
     x, _, motion = sample_motions(model, 0.0, floats([max(model.start, model.lower) + 1e12 * model.scale]))
     gain = motion.net_drift - 1e-14 * np.abs(motion.drift)
-    return bool(np.any(2 * (x - model.lower) * gain > motion.variance))
+    variance = motion.variance
+    if motion.marks and motion.jump_size:  # Jumps that grow with the state weigh on its logarithm, as noise does.
+        marks, weights = motion.marks.quadrature(105)
+        shares = motion.jump_size(marks) / (x - model.lower)[..., None]
+        drag = np.where(shares > -1, shares - np.log1p(shares), math.inf) @ weights
+        variance = variance + 2 * (x - model.lower) ** 2 * np.nan_to_num(motion.jump_rate * drag, posinf=1e300)
+    return bool(np.any(2 * (x - model.lower) * gain > variance))
 
 
 @np.errstate(all="ignore")

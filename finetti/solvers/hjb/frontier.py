@@ -52,7 +52,7 @@ def frame_of(model: Model) -> Frame:
     """A frontier if one action is the best riskless one all along its path, and otherwise nodes that stand still."""
     payoffs = model.payoffs
     sought = payoffs.is_exit_probability and not payoffs.maximize and payoffs.deficit is None
-    sought &= not any(model.bands(name) for name in model.interventions)
+    sought &= not model.moves_at_once
     if not (sought and model.steered_controls and math.isfinite(payoffs.horizon + model.lower)):
         return Frame()
     if (action := riskless_action(model, payoffs.horizon, model.lower)) is None:

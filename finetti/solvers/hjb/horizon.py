@@ -14,9 +14,9 @@ from finetti.solvers.hjb.frontier import Frame, Frontier
 from finetti.solvers.hjb.iteration import Goal, check_finite, inherited
 from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import Mesh, first_mesh
-from finetti.solvers.hjb.moves import Mover, Moves
+from finetti.solvers.hjb.moves import WAIT, Mover, Moves, stop_costs
 from finetti.solvers.hjb.profile import Profile, cautious_mean
-from finetti.solvers.hjb.scheme import Rows, Scheme, Step, carried, first_actions, landmarks
+from finetti.solvers.hjb.scheme import Rows, Scheme, Step, carried, first_actions, landmarks, limits
 from finetti.solvers.hjb.search import Search
 
 _MOST_WORK = 3e8
@@ -75,6 +75,8 @@ class Evolving:
     model: Model
     goal: Goal
     frame: Frame
+    endless: bool = False
+    """Whether the horizon only stands in for an infinite one."""
 
     def first_mesh(self) -> Mesh:
         model = self.model
@@ -86,6 +88,7 @@ class Evolving:
         model, nodes, count = self.model, mesh.nodes(level), mesh.steps * 2**level
         # Short steps near the horizon resolve a kink of the final payoff, or its clash with an absorbing end.
         remaining = model.payoffs.horizon * np.linspace(0, 1, count + 1) ** 2
+        remaining = model.payoffs.horizon - remaining[::-1] if self.endless else remaining
         known = np.zeros_like(nodes) if guess is None else guess.profile(np.clip(nodes, *guess.nodes[[0, -1]]))
         chosen, states = first_actions(model, len(nodes)), nodes
 
@@ -95,7 +98,11 @@ class Evolving:
             nonlocal chosen, states
             chosen, states = carried(model, chosen, states, scheme.nodes), scheme.nodes
             search = Search(
-                partial(scheme.hamiltonian, Profile(states, values)), model.open_ranges, chosen, self.goal.tolerance
+                partial(scheme.hamiltonian, Profile(states, values)),
+                model.open_ranges,
+                chosen,
+                self.goal.tolerance,
+                limits(model, scheme.t, states),
             )
             # Unless claims can ruin, a better action seldom appears far from all known ones.
             due = cliffs or guess is None or k % max(count // 8, 1) == 0
@@ -113,14 +120,20 @@ class Evolving:
         moves = []
         for row, move, system, error in steps:
             moves.append(move)
-            rows.append(replace(row, jumps=None))
+            rows.append(replace(row, jumps=None, shocks=None))
             sizes, rounding = sizes + system.size, rounding + error
         work = sizes + count * len(nodes) * (_ROW_WORK + _SEARCH_WORK * len(chosen))
+        work *= 3 if model.uncontrolled.marks else 1
         work *= 8 if model.claims is not None and not held else 1
         return History(nodes, remaining, np.stack(values), rows, moves, rounding, work, self.frame)
 
     def _final(self, nodes: Array) -> Array:
-        return final_values(self.model, nodes) * (-1 if self.model.payoffs.maximize else 1)
+        model = self.model
+        costs = final_values(model, nodes) * (-1 if model.payoffs.maximize else 1)
+        for name, terms in model.interventions.items():
+            if terms.payoff and (name in model.open_controls or model.has_timed_bands or model.bands(name)):
+                costs = np.minimum(costs, stop_costs(model, terms.payoff, model.payoffs.horizon, nodes))
+        return costs
 
     def _steps(
         self,
@@ -147,17 +160,21 @@ class Evolving:
             pace = (last - earlier) / (remaining[k - 1] - remaining[k - 2]) if k > 1 else np.zeros_like(last)
             slopes = Profile(scheme.nodes, pace).padded_slopes
             lag = cautious_mean(slopes[:-1], slopes[1:])
-            now = scheme.at(Step(t, rate, on_last * last + on_earlier * earlier, lag, self.frame.stretch(t)))
+            step = Step(t, rate, on_last * last + on_earlier * earlier, lag, self.frame.stretch(t))
+            if self.model.moves_at_once:
+                mover = Mover(self.model, scheme.nodes, t)
+                moves = mover.first(scheme.nodes, moves)
             forecast = last + pace * length
             if not self.goal.signed:
                 forecast = np.where(pace < 0, last * (last / np.maximum(last - pace * length, 1e-300)), forecast)
             for attempt in range(6):
+                now = scheme.at(replace(step, forecast=Profile(scheme.nodes, forecast)))
                 rows = now.rows(everywhere, choose(k, now, forecast, attempt))
                 moves, system, solved = mover.settle(now.equations(rows), moves, corrections=1)
                 check_finite(found := solved.answer)
                 if not self.goal.signed:
                     found = np.clip(found, 0.0, 1.0)
-                if held or self._foreseen(last, forecast, found):
+                if (held and rows.shocks is None) or self._foreseen(last, forecast, found):
                     break
                 forecast = found
             values.append(found)
@@ -194,10 +211,16 @@ class Evolving:
             pass
         return values[-1]
 
+    def tail(self, solved: History) -> Profile:
+        """What the last part of the horizon adds to the costs at time zero."""
+        k = len(solved.rows) // 4
+        shorter = replace(solved, remaining=solved.remaining[k:] - solved.remaining[k], rows=solved.rows[k:])
+        return Profile(solved.nodes, np.abs(solved.values[-1] - self.cut_off(shorter, np.arange(len(solved.nodes)))))
+
     def blame(self, coarse: History, fine: History, importance: Array) -> tuple[Array, float]:
         """The coarse nodes with the fine steps part the error in space from that in time."""
         nodes, values = coarse.nodes, list[Array]()
-        systems = [system for _, _, system, _ in self._replay(fine, nodes, values)]
+        _, moves, systems, _ = zip(*self._replay(fine, nodes, values), strict=True)
         better = [Profile(fine.nodes, step)(nodes) for step in fine.values]
         blame, weight = np.zeros_like(nodes), importance
         for k in range(len(systems), 0, -1):
@@ -205,7 +228,7 @@ class Evolving:
             last, earlier = (better[j] - values[j] for j in (k - 1, max(k - 2, 0)))
             influence = systems[k - 1].influence(weight)
             equations = systems[k - 1].equations
-            waits = equations.decay > 0
+            waits = moves[k - 1].mover == WAIT
             residual = equations.residual(better[k]) + waits * (on_last * last + on_earlier * earlier)
             blame += influence * np.abs(residual)
             weight = rate * influence * waits

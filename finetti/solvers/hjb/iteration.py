@@ -12,7 +12,7 @@ from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import Mesh, first_mesh
 from finetti.solvers.hjb.moves import WAIT, Mover, Moves, Polish, polish
 from finetti.solvers.hjb.profile import Profile, cautious_mean
-from finetti.solvers.hjb.scheme import Rows, Scheme, carried, first_actions, landmarks
+from finetti.solvers.hjb.scheme import Rows, Scheme, carried, first_actions, landmarks, limits
 from finetti.solvers.hjb.search import Search
 
 _MOST_ITERATIONS = 60
@@ -135,7 +135,9 @@ def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, leve
             stalled = len(changes) > 8 and changes[-1] < 1e-3 and changes[-1] > 0.5 * max(changes[-5:-1])
             if share * changes[-1] < (0.05 if level > 1 else 1.0) * goal.tolerance or stalled or not remaining:
                 break
-        search = Search(partial(scheme.hamiltonian, relative), model.open_ranges, chosen, goal.tolerance)
+        search = Search(
+            partial(scheme.hamiltonian, relative), model.open_ranges, chosen, goal.tolerance, limits(model, 0.0, nodes)
+        )
         better = search.improve(landmarks(model, nodes), breadth=12 + 2 * min(level, 6) if changes[-1] > 1e-3 else 0)
         # A probability that underflows says nothing about the actions.
         chosen = np.where((values == 0) & (not goal.signed) | (values != 0) & (np.abs(values) < 1e-280), chosen, better)

@@ -67,7 +67,7 @@ class JumpTerm:
         lifted = np.minimum(x + motion.lump_premium * free, self._nodes[-1]) if has_lump else x
         losses = Losses(self._law, np.where(kept, motion.share, 1.0), np.where(kept & (rate > 0), motion.cap, 0.0))
         exit_rate = paid_rate = np.zeros_like(x)
-        if math.isfinite(model.lower):
+        if math.isfinite(model.lower) and not (model.payoffs.average or model.process.reflects()[0]):
             exit_rate = paid_rate = rate * losses.chance_beyond(lifted - model.lower, window)
             if model.payoffs.deficit:
                 paid_rate = rate * losses.chance_beyond(lifted - model.lower + model.payoffs.deficit, window)

@@ -42,6 +42,15 @@ class Equations:
         return np.append(upward, 0.0) - np.append(0.0, downward) + self.decay + self.leak
 
 
+def added(*parts: tuple[Array, int]) -> tuple[Array, int]:
+    """The sum of weights, each with its `above`."""
+    above = max(own for _, own in parts)
+    total = np.zeros((len(parts[0][0]), above + max(weights.shape[1] - own for weights, own in parts)))
+    for weights, own in parts:
+        total[:, above - own :][:, : weights.shape[1]] += weights
+    return total, above
+
+
 @dataclass(frozen=True)
 class Values:
     relative: Array

@@ -160,6 +160,11 @@ def _reach(model: Model) -> float:
         return 0.0
     motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
     variance = motion.variance + motion.claim_rate * np.minimum(motion.mean_loss, 100 * model.scale) ** 2
+    if motion.marks and motion.jump_size:
+        marks, weights = motion.marks.quadrature(27)
+        variance = variance + motion.jump_rate * (
+            np.minimum(motion.jump_size(marks) ** 2, 1e4 * model.scale**2) @ weights
+        )
     drift = np.abs(np.where(np.isfinite(motion.net_drift), motion.net_drift, motion.drift))
     return float(np.nan_to_num(np.max(drift * time + 5 * np.sqrt(variance * time)), posinf=0.0))
 
@@ -175,7 +180,20 @@ def _coefficients(model: Model, x: Array) -> Array:
     actions = model.actions(0.0, x, first_actions(model, len(x)))
     motion = model.motion(0.0, x, actions)
     parts = (motion.drift, motion.variance, motion.claim_rate, motion.mean_loss, model.running(0.0, x, actions))
-    return np.stack([part + 0 * x for part in parts])
+    return np.stack([part + 0 * x for part in (*parts, motion.jump_rate, *_final_payoffs(model, x))])
+
+
+def _final_payoffs(model: Model, x: Array) -> list[Array]:
+    """The payoffs at the horizon and on stopping, and their slopes, so that a kink counts as a break."""
+    t = model.payoffs.horizon if math.isfinite(model.payoffs.horizon) else 0.0
+    payoffs = [] if model.payoffs.terminal is None or model.objective.payoffs().final else [model.payoffs.terminal]
+    payoffs += [terms.payoff for terms in model.interventions.values() if terms.payoff]
+    step, found = 1e-7 * np.maximum(np.abs(x), model.scale), []
+    for payoff in payoffs:
+        here, ahead = (payoff(t, model.own_state(t, state), {}) for state in (x, x + step))
+        # Rounding makes a level slope flicker, so it is compared beside the size of the payoff.
+        found += [here, (ahead - here) / step + 1e-3 * np.sign(ahead - here) * np.abs(here) / (1e7 * step)]
+    return found
 
 
 @np.errstate(all="ignore")
@@ -223,5 +241,7 @@ def _breaks(model: Model) -> Array:
         left = np.abs(value - at_low) > np.abs(value - at_high)
         low, at_low = np.where(left, low, middle), np.where(left, at_low, value)
         high, at_high = np.where(left, middle, high), np.where(left, value, at_high)
+    margin = 2e-7 * np.maximum(np.abs(high), model.scale)  # A kink's slope changes over the step that measures it.
+    at_low, at_high = (_coefficients(model, state)[which, each] for state in (low - margin, high + margin))
     jumps = np.sort(high[np.abs(at_high - at_low) > 0.3 * changes[which, cells]])
     return jumps[np.diff(jumps, prepend=-math.inf) > 1e-5 * model.scale]

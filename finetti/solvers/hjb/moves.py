@@ -1,11 +1,12 @@
 """Singular and impulse control: at a node, the state may move at once instead of following its row."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from finetti.arrays import Array, floats
+from finetti.errors import InputError
 from finetti.model import Model
 from finetti.solvers.hjb.linear import Equations, System, Values
 
@@ -35,16 +36,31 @@ class Moves:
         return moves
 
 
+def stop_costs(model: Model, payoff: Callable[..., Array], t: float, x: Array) -> Array:
+    values = payoff(t, model.own_state(t, x), {})
+    if np.isnan(values).any():
+        nearest = min(x[np.isnan(values)], key=lambda state: abs(state - model.start))
+        raise InputError(f"is not a number at x = {nearest:.6g}; define it there, or narrow the domain", "payoff")
+    return -values if model.payoffs.maximize else values
+
+
 class Mover:
     """The interventions on one mesh."""
 
-    def __init__(self, model: Model, nodes: Array) -> None:
+    def __init__(self, model: Model, nodes: Array, t: float = 0.0) -> None:
         self.nodes, self.terms, self._each = nodes, list(model.interventions.values()), np.arange(len(nodes))
         self.open = [k for k, name in enumerate(model.interventions) if name in model.open_controls]
+        self._stops: dict[int, Array] = {}
         given = Moves(np.full(len(nodes), WAIT), self._each.copy())
         for k, name in enumerate(model.interventions):
             direction = self.terms[k].direction
-            for band in model.bands(name):
+            if payoff := self.terms[k].payoff:
+                self._stops[k] = stop_costs(model, payoff, t, nodes)
+            for band in model.bands(name, t):
+                if not direction:
+                    inside = (nodes >= band.low) & (nodes <= band.high)
+                    given = given.changed(inside, k, self._each[inside])
+                    continue
                 target = self._nearest(floats(band.target))
                 inside = (nodes >= band.low) & (nodes <= band.high) & (direction * (target - self._each) > 0)
                 if band.target in (band.low, band.high) and nodes[target] > self.terms[k].least:
@@ -76,11 +92,15 @@ class Mover:
 
     def allows(self, k: int, node: Array | int, target: Array | int) -> Array:
         terms, count = self.terms[k], len(self.nodes)
+        if not terms.direction:
+            return np.equal(node, target)
         lands = self.nodes[np.clip(target, 0, count - 1)] >= terms.least
         passes = terms.direction > 0 and not terms.fixed_cost
         return (terms.direction * (target - node) > 0) & (target >= 0) & (target < count) & (lands | passes)
 
     def _costs(self, k: int, node: Array, target: Array) -> Array:
+        if k in self._stops:
+            return self._stops[k][node]
         return self.terms[k].fixed_cost + self.terms[k].unit_cost * np.abs(self.nodes[target] - self.nodes[node])
 
     def imposed(self, equations: Equations, moves: Moves) -> Equations:
@@ -101,15 +121,16 @@ class Mover:
         weights = np.zeros((len(source), above + max(old.shape[1] - equations.above, int(np.max(rows - target)) + 1)))
         weights[:, above - equations.above :][:, : old.shape[1]] = old
         weights[rows] = 0.0
-        short = np.abs(target - rows) == 1
+        short, long = np.abs(target - rows) == 1, np.abs(target - rows) > 1
         up = target[short] > rows[short]
         weights[rows[short], above + ~up] = np.where(up, 1, -1) * equations.gaps[rows[short] - ~up]
-        for i, j in zip(rows[~short], target[~short], strict=True):
+        for i, j in zip(rows[long], target[long], strict=True):
             cells = np.arange(min(i, j), max(i, j))
             weights[i, i + above - cells] = np.sign(j - i) * equations.gaps[cells]
         waits = moves.mover == WAIT
         clock = None if equations.clock is None else equations.clock * waits
-        return Equations(equations.gaps, weights, above, equations.decay * waits, equations.leak * waits, source, clock)
+        decay = np.where(waits, equations.decay, moves.target == self._each)
+        return Equations(equations.gaps, weights, above, decay, equations.leak * waits, source, clock)
 
     def settle(self, equations: Equations, moves: Moves, corrections: int = 2) -> tuple[Moves, System, Values]:
         """Policy iteration over the moves alone."""
@@ -133,6 +154,9 @@ class Mover:
         least = np.where(self._free, -4e-15 * np.abs(values), -np.inf)
         options = [(WAIT, each, np.where(moves.mover == WAIT, np.inf, waiting))]
         for k in self.open:
+            if k in self._stops:
+                options.append((k, each, np.where(moves.mover != k, self._stops[k] - values, np.inf)))
+                continue
             terms, goal = self.terms[k], self._best_targets(k, values)
             target = goal if terms.fixed_cost else each + terms.direction
             allowed = self.allows(k, each, goal) & ((moves.mover != k) | (moves.target != target))
@@ -162,7 +186,7 @@ class Polish:
     gain: Array
     edges: dict[int, float]
     targets: dict[int, float]
-    """Both by the first node of the run."""
+    """By the node at which the state enters a run; and by its first node."""
 
 
 def polish(mover: Mover, equations: Equations, moves: Moves, answer: Array) -> Polish:
@@ -192,19 +216,19 @@ def polish(mover: Mover, equations: Equations, moves: Moves, answer: Array) -> P
         if k not in mover.open:
             continue
         way, lumpy = mover.terms[k].direction, bool(mover.terms[k].fixed_cost)
+        for edge, side in ((first, -1), (last, 1)):
+            if way == -side:
+                continue
+            # The node beside the edge would join the run with this target.
+            wider = (int(moves.target[edge]) if lumpy else edge + 2 * way) if way else edge + side
+            near, within = edge + np.arange(-1, 2), 0 if lumpy else way
+            found.edges[edge] = (x[edge] + x[edge + within]) / 2
+            inner = 1 < edge < len(x) - 2 and last > first
+            if inner and mover.allows(k, edge + side, wider) and moves.mover[edge + side] == WAIT:
+                variants = [moves.changed(edge + side, k, wider), moves.changed(edge, WAIT, edge)][::-side]
+                found.edges[edge] = vertex(edge, (x[near] + x[near + within]) / 2, variants)
         edge = first if way < 0 else last
-        target, near = int(moves.target[edge]), edge + np.arange(-1, 2)
-        found.edges[first] = x[edge] if lumpy else (x[edge] + x[edge + way]) / 2
-        found.targets[first] = x[target]
-        wider = target if lumpy else edge + 2 * way
-        if (
-            1 < edge < len(x) - 2
-            and last > first
-            and mover.allows(k, edge + way, wider)
-            and moves.mover[edge + way] == WAIT
-        ):
-            variants = [moves.changed(edge + way, k, wider), moves.changed(edge, WAIT, edge)][::-way]
-            found.edges[first] = vertex(edge, x[near] if lumpy else (x[near] + x[near + way]) / 2, variants)
+        found.targets[first] = x[target := int(moves.target[edge])]
         if lumpy and mover.allows(k, edge, target + np.array([-1, 1])).all():
             variants = [moves.changed(slice(first, last + 1), k, target + side) for side in (-1, 1)]
             found.targets[first] = vertex(target, x[target - 1 : target + 2], variants)

@@ -18,8 +18,9 @@ from finetti.errors import InputError
 from finetti.model import Model, interior
 from finetti.processes import Motion
 from finetti.solvers.hjb.jumps import Jumps, JumpTerm
-from finetti.solvers.hjb.linear import Equations
+from finetti.solvers.hjb.linear import Equations, added
 from finetti.solvers.hjb.profile import Profile
+from finetti.solvers.hjb.shocks import Shocks, ShockTerm
 
 _CHUNK = 40_000
 """Array elements to work on at once: this bounds memory and stays in cache."""
@@ -37,6 +38,7 @@ class Rows:
     source: Array
     jumps: Jumps | None
     absorbed: Array
+    shocks: Shocks | None = None
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,8 @@ class Step:
     """The slope of that fall, as the step before saw it. A row that has left its node needs it for second order."""
     stretch: float
     """The relative rate at which the nodes close in on the floor as time passes."""
+    forecast: Profile | None = None
+    """If given, a user's jumps are valued on it, which keeps them out of the matrix."""
 
 
 def first_actions(model: Model, count: int) -> Array:
@@ -61,6 +65,20 @@ def first_actions(model: Model, count: int) -> Array:
 def landmarks(model: Model, x: Array) -> list[list[Array]]:
     """For each open number, its special actions at x."""
     return [model.landmarks(name, x) for name in model.steered_controls for _ in model.parts(name)]
+
+
+def limits(model: Model, t: float, x: Array) -> tuple[Array, Array]:
+    """The bounds of each open number (first axis) at the nodes `x`, wide enough for a row that leaves its node."""
+    lower, upper = (
+        np.outer([getattr(part, end) for part in model.open_ranges], np.ones_like(x)) for end in ("lower", "upper")
+    )
+    names = [name for name in model.steered_controls for _ in model.parts(name)]
+    for k, name in enumerate(names):
+        if found := model.controls[name].limits(t, model.own_state(t, x)):
+            for bounds, own, widest in zip((lower, upper), found, (np.minimum, np.maximum), strict=True):
+                padded = np.pad(own, 1, mode="edge")
+                bounds[k] = widest(own, widest(padded[2:], padded[:-2]))
+    return lower, upper
 
 
 def carried(model: Model, chosen: Array, old: Array, new: Array) -> Array:
@@ -92,10 +110,12 @@ class Scheme:
         cut = (self._inward != 0) & ~true_end & ~ruined
         self._cuts, self._fixed = np.flatnonzero(cut), (cut | ruined) & (not model.payoffs.average)
         self._may_lean = (self._inward == 0) & (self.nodes != model.payoffs.floor)
-        self._can_absorb = true_end.any() and not model.payoffs.average
+        self._absorbing = true_end & (not model.payoffs.average)
+        self._absorbing[[0, -1]] &= np.logical_not(model.process.reflects())
         self._step: Step | None = None
         self._held = self._frozen_values()
         self._jump_term = None if model.claims is None else JumpTerm(model, guess, level)
+        self._shock_term = None if model.uncontrolled.marks is None else ShockTerm(model, self.nodes, level)
 
     def at(self, step: Step) -> "Scheme":
         """The equations of one step in time."""
@@ -115,6 +135,8 @@ class Scheme:
         """
         model, step, cuts = self.model, self._step, self._cuts
         held = np.full_like(self.nodes, self.sign * model.payoffs.on_exit * (model.payoffs.deficit is None))
+        if model.payoffs.exit:
+            held[self._absorbing] = self.sign * model.exit_payoff(self.t, self.nodes[self._absorbing])
         held[cuts] = step.history[cuts] if step else 0.0
         if rate := model.payoffs.discount + (step.rate if step else 0.0):
             if model.has_running:
@@ -144,7 +166,7 @@ class Scheme:
         blur = np.fmin(np.abs(near.variance / (2 * near.drift * half_step)), math.inf)
         lean = half_step / (blur + np.sqrt(1 + blur**2)) * self._may_lean[index]
         # Discounting, a horizon and claims pull the row back; it may move only as far as the drift outweighs them.
-        speed, fading = np.abs(near.drift), discount + 4 / model.payoffs.horizon
+        speed, fading = np.abs(near.drift), discount + 4 / model.payoffs.horizon + near.jump_rate
         room = np.fmin(speed / (fading + near.claim_rate), math.inf)
         shift = np.clip(lean, -room, room)
         if model.claims is not None and (shift != lean).any():
@@ -165,12 +187,12 @@ class Scheme:
         behind = (behind - extra - discount * np.minimum(shift, 0)) * (inward <= 0)
 
         free = ~self._fixed[index]
-        if self._can_absorb:
-            # An end absorbs if there is noise at it, if the drift leads out, or by Feller's test on the noise beside it.
+        if (absorbing := self._absorbing[index]).any():
+            # An end absorbs if there is noise at it, if the drift leads out, or by Feller's test on the noise nearby.
             margin = 1e-3 * discount * span + 1e4 * np.abs(near.drift - drift)
             pushed = drift * inward
             leaves = (motion.variance > 0) | (pushed < 0) | (near.variance / (2 * np.abs(probe - x)) > pushed + margin)
-            free &= (inward == 0) | ~leaves
+            free &= ~(absorbing & leaves)
         jumps = None
         if self._jump_term is not None:
             window = span + (above - below) * shift / np.maximum(np.abs(2 * half_step), 1e-300)
@@ -190,11 +212,12 @@ class Scheme:
         rate = ((np.abs(drift) + spread) / span + decay + motion.claim_rate)[stops]
         decay[stops] = rate = np.where(self._fixed[index[stops]] | ~(rate > 0), 1.0, rate)
         ahead[stops], behind[stops], source[stops] = 0.0, 0.0, rate * self._held[index[stops]]
-        return Rows(position, chosen, ahead, behind, decay, source, jumps, absorbed=~free)
+        shocks = Shocks(t, motion.jump_rate * free, position, motion.jump_size) if motion.jump_size else None
+        return Rows(position, chosen, ahead, behind, decay, source, jumps, ~free, shocks)
 
     def hamiltonian(self, profile: Profile, index: Array, chosen: Array) -> tuple[Array, Array]:
         """Each row's residual under the chosen actions, and the sum of the sizes of its terms."""
-        step = _CHUNK // (1 if self.model.claims is None else 8)
+        step = _CHUNK // (8 if self._jump_term or self._shock_term else 1)
         if len(index) > step:
             batches = range(0, len(index), step)
             parts = [self.hamiltonian(profile, index[i : i + step], chosen[:, i : i + step]) for i in batches]
@@ -207,6 +230,8 @@ class Scheme:
             terms += [own[0] + own[1]] if self._step else own
             if self._jump_term and rows.jumps:
                 terms += self._jump_term.terms(rows.jumps, profile)
+            if self._shock_term and rows.shocks:
+                terms.append(self._shock_term.term(rows.shocks, profile, roughly=True))
             residual, size = sum(terms[1:], terms[0]), sum(map(np.abs, terms[1:]), np.abs(terms[0]))
         return np.where(np.isnan(residual), math.inf, residual), size
 
@@ -217,26 +242,37 @@ class Scheme:
         if self._jump_term and rows.jumps:
             weights, above, leak, paid = self._jump_term.operator(rows.jumps)
             source = source + paid
+        decay = rows.decay
+        if self._shock_term and rows.shocks:
+            self._shock_term.check(rows.shocks)
+            if forecast := self._step and self._step.forecast:
+                decay = decay + rows.shocks.rate
+                source = source + self._shock_term.term(rows.shocks, forecast) + rows.shocks.rate * forecast.values
+            else:
+                more, further, leaks, paid = self._shock_term.operator(rows.shocks)
+                (weights, above), leak, source = added((weights, above), (more, further)), leak + leaks, source + paid
         ahead, behind = weights[:, above] + rows.ahead, weights[:, above + 1] + rows.behind
         # Where jumps outweigh the drift within one cell, look only their way, as upwinding would.
         moved = np.minimum(ahead, 0.0) - (np.maximum(behind, 0.0) if above else 0.0)
         weights[:, above], weights[:, above + 1] = ahead - moved, behind + moved
         clock = np.ones_like(source) if self.model.payoffs.average else None
-        return Equations(self._above[:-1], weights, above, rows.decay, leak, source, clock)
+        return Equations(self._above[:-1], weights, above, decay, leak, source, clock)
 
     def _check_finite(self, rows: Rows) -> None:
-        rate = rows.jumps.rate if rows.jumps else floats(0.0)
-        sound = {
-            "claim_rate": np.isfinite(rate) & (rate >= 0),
-            "drift or volatility": np.isfinite(rows.ahead + rows.behind + rows.decay),
-            "running": np.isfinite(rows.source),
-        }
+        claims, shocks = (floats(0.0) if each is None else each.rate for each in (rows.jumps, rows.shocks))
+        moves, paid = np.isfinite(rows.ahead + rows.behind + rows.decay), np.isfinite(rows.source)
+        sound = {"claim_rate": np.isfinite(claims) & (claims >= 0), "jump_rate": np.isfinite(shocks) & (shocks >= 0)}
+        if not moves.all():
+            x = np.where(np.isfinite(rows.position), rows.position, self.nodes)
+            motion = self._motion(x, self.model.actions(self.t, x, rows.chosen))
+            sound["volatility"] = np.isfinite(motion.variance + 0 * x)
+        sound |= {"drift": moves, "running": paid | rows.absorbed, "exit": paid}
         for name, fine in sound.items():
             if not fine.all():
-                i = np.flatnonzero(~fine)[np.argmin(np.abs(rows.position[~fine] - self.model.start))]
+                i = np.flatnonzero(~fine)[np.argmin(np.abs(self.nodes[~fine] - self.model.start))]
                 actions = {key: action.tolist() for key, action in self.model.named(rows.chosen[:, i]).items()}
                 raise InputError(
-                    f"is not a finite{' non-negative' * (name == 'claim_rate')} number at x = {rows.position[i]:.6g}"
+                    f"is not a finite{' non-negative' * name.endswith('rate')} number at x = {self.nodes[i]:.6g}"
                     f"{f', t = {self.t:.6g}' * bool(self._step)}{f', u = {actions}' * bool(actions)}; "
                     "define it there, or narrow the domain or the actions",
                     name,

@@ -49,14 +49,22 @@ def joint_scan(ranges: Sequence[Range], count: int) -> Array:
 class Search:
     """Holds the best actions so far. Every step tries candidates and keeps only what is better."""
 
-    def __init__(self, cost: Cost, ranges: Sequence[Range], chosen: Array, tolerance: float) -> None:
-        self._cost, self._ranges, self.chosen = cost, ranges, chosen.copy()
+    def __init__(
+        self,
+        cost: Cost,
+        ranges: Sequence[Range],
+        chosen: Array,
+        tolerance: float,
+        limits: tuple[Array, Array] | None = None,
+    ) -> None:
+        """`limits` narrow the ranges at each node."""
+        ends = limits or np.array([(part.lower, part.upper) for part in ranges]).T[..., None]
+        self._lower, self._upper = (np.broadcast_to(end, chosen.shape) for end in ends)
+        self._cost, self._ranges, self.chosen = cost, ranges, np.clip(chosen, self._lower, self._upper)
         self._all = np.arange(chosen.shape[1])
         self._least, size = cost(self._all, chosen)
         size = np.where(np.isfinite(size), size, 0.0)
         self._slack, self._rounding = _GAIN * tolerance * size + 1e-13 * size, 1e-14 * size
-        self._lower = np.array([part.lower for part in ranges])[:, None, None]
-        self._upper = np.array([part.upper for part in ranges])[:, None, None]
 
     def improve(self, landmarks: list[list[Array]], breadth: int) -> Array:
         """Search near the present actions and, with `breadth` points, over their whole ranges."""
@@ -111,7 +119,10 @@ class Search:
         columns = [now[:, None] + self._size(k)[:, None] * steps, self._neighbours()[k], *landmarks]
         everywhere = scan(part, breadth) if breadth else np.array([part.resting])
         values = np.column_stack([*columns, np.broadcast_to(everywhere, (len(now), len(everywhere)))])
-        values = np.clip(values, part.lower, part.upper)
+        lower, upper = self._lower[k, :, None], self._upper[k, :, None]
+        if breadth and math.isinf(part.upper - part.lower) and np.isfinite(upper - lower).all():
+            values = np.column_stack([lower + (upper - lower) * np.linspace(0, 1, breadth), values])
+        values = np.clip(values, lower, upper)
         costs = self._try_one(k, self._all, values)
         # Of equally good actions, doing nothing is the one to report.
         resting = costs[:, values.shape[1] - len(everywhere) + np.searchsorted(everywhere, part.resting)]
@@ -138,7 +149,7 @@ class Search:
         count = len(self._ranges)
         step = 1e-2 * np.stack([self._size(k) for k in range(count)])
         with np.errstate(invalid="ignore"):
-            step *= (self.chosen - step > self._lower[..., 0]) & (self.chosen + step < self._upper[..., 0])
+            step *= (self.chosen - step > self._lower) & (self.chosen + step < self._upper)
         nodes = np.flatnonzero(np.count_nonzero(step, axis=0) > 1)
         if not len(nodes):
             return
@@ -157,7 +168,7 @@ class Search:
         inverse = np.linalg.pinv(np.where(sound[:, None, None], hessian, 0.0), hermitian=True, rcond=1e-12)
         move = -np.einsum("nij,nj->in", inverse, np.where(sound[:, None], slope, 0.0))[..., None]
         move = np.clip(move, -1e3, 1e3) * step * [1.0, 0.5, 0.2, 0.05]
-        self._try(nodes, np.clip(here + move, self._lower, self._upper))
+        self._try(nodes, np.clip(here + move, self._lower[:, nodes, None], self._upper[:, nodes, None]))
 
 
 @np.errstate(invalid="ignore")

@@ -64,7 +64,10 @@ class TabulatedRule(Rule):
         actions = np.stack([table(place, nearest, framed, landmarks) for table in self.tables], axis=-1)
         if isinstance(frame, Frontier):
             actions = np.where((framed >= frame.top)[..., None], model.named(frame.action)[self.name], actions)
-        return actions if isinstance(model.ranges[self.name], tuple) else actions[..., 0]
+        if isinstance(model.ranges[self.name], tuple):
+            return actions
+        bounds = model.controls[self.name].limits(t, model.own_state(t, x))
+        return np.clip(actions[..., 0], *bounds) if bounds else actions[..., 0]
 
 
 def own_frame(model: Model) -> Frame | None:
