@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from finetti.results import Solution
+    from finetti.results import Simulation, Solution
 
 _STYLES = ("-", "--", ":", "-.")
 """Strategies may coincide, and then colour alone would hide one of them."""
@@ -44,6 +44,19 @@ def plot_values(solutions: Mapping[str, "Solution"]) -> "Figure":
         axes[0].set_yscale("log")
     axes[0].set_ylabel(first.label, parse_math=False)
     finish(axes, state_name(model))
+    return figure
+
+
+def plot_rows(solutions: Mapping[str, "Solution"], runs: Mapping[str, "Simulation"]) -> "Figure":
+    """Each strategy's value at the start and its simulation, with their errors."""
+    figure, (panel,) = panels(1)
+    places = np.arange(len(solutions))
+    for shift, label, results in ((-0.12, "solved", solutions), (0.12, "simulated", runs)):
+        values, errors = zip(*((each.value, each.error) for each in results.values()), strict=True)
+        panel.errorbar(values, places + shift, xerr=errors, fmt="o", capsize=3, label=label)
+    panel.set_yticks(places, list(solutions), parse_math=False)
+    panel.set_ylim(len(places) - 0.5, -0.5)
+    finish([panel], next(iter(solutions.values())).label)
     return figure
 
 

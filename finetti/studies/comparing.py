@@ -1,8 +1,10 @@
 """The strategies side by side."""
 
+from collections.abc import Collection, Mapping
 from types import MappingProxyType
+from typing import Any
 
-from finetti.errors import FinettiError
+from finetti.errors import FinettiError, InfiniteValueError, InputError
 from finetti.objectives import MeanVariance
 from finetti.problem import Problem
 from finetti.results import Solution
@@ -13,25 +15,40 @@ from finetti.studies.solving import solve
 from finetti.studies.strategies import worth_comparing
 
 
-def compare(problem: Problem, *, paths: int = 20_000, seed: int = 0) -> Comparison:
-    """The best policy of each strategy that makes sense, and the problem's own, each beside a simulation of it."""
+def compare(
+    problem: Problem, *, policies: Mapping[str, Mapping[str, Any]] | None = None, paths: int = 20_000, seed: int = 0
+) -> Comparison:
+    """The best policy of each strategy that makes sense, and the problem's own, each beside a simulation of it.
+
+    `policies` adds rows of your own: for each name, what `Problem(policy=…)` takes. What they leave open is optimised.
+    """
     check_problem(problem)
     paths, seed = checked_sampling(paths, seed)
-    model = problem.lower()
-    policies, solutions, failures = worth_comparing(model), {}, {}
-    for name, policy in policies.items():
+    model = problem.lower_vector() if problem.is_vector else problem.lower()
+    rows = worth_comparing(model)
+    own = _own_rows(problem, {} if policies is None else policies, rows)
+    rows |= {name: dict(each.policy) for name, each in own.items()}
+    solutions: dict[str, Solution] = {}
+    failures = {}
+    for name, policy in rows.items():
         try:
             solutions[name] = solve(problem.replace(policy=policy))
         except FinettiError as failure:
-            if not is_the_strategys(failure):
+            if is_the_strategys(failure) or (solutions and name not in own):
+                failures[name] = failure
+            elif name in own and isinstance(failure, InputError):
+                raise _in_row(name, failure) from None
+            else:
                 raise
-            failures[name] = failure
     # A policy with nothing to choose is valued whatever the target. The others meet it, or were refused.
-    given = [name for name, policy in policies.items() if not model.with_policy(policy).open_controls]
-    rivals = {name: each for name, each in solutions.items() if name not in given or _meets_target(each)}
-    if failures and not rivals:
-        raise next(iter(failures.values()))
-    best = (max if model.payoffs.maximize else min)(rivals.values(), key=lambda each: each.value, default=None)
+    given = [name for name, policy in rows.items() if not model.with_policy(policy).open_controls]
+    rivals = {name: each for name, each in solutions.items() if name not in given or _meets_target(problem, each)}
+    # Beside a strategy whose value has no bound, the best of the others would pass for the optimum.
+    boundless = [each for each in failures.values() if isinstance(each, InfiniteValueError) and each.favourable]
+    if boundless or (failures and not rivals):
+        raise next(iter(boundless or failures.values()))
+    pick = max if problem.objective.payoffs().maximize else min
+    best = pick(rivals.values(), key=lambda each: each.value, default=None)
     strategies = {
         name: Strategy(each, simulate_policy(each, paths, seed), *_gap(each, best if name in rivals else None))
         for name, each in solutions.items()
@@ -40,14 +57,36 @@ def compare(problem: Problem, *, paths: int = 20_000, seed: int = 0) -> Comparis
     return Comparison(MappingProxyType(strategies), remarks)
 
 
+def _own_rows(problem: Problem, policies: Any, taken: Collection[str]) -> dict[str, Problem]:
+    """The problem under each of the user's policies, checked before anything is solved."""
+    if not isinstance(policies, Mapping) or not all(
+        isinstance(name, str) and isinstance(policy, Mapping) for name, policy in policies.items()
+    ):
+        example = f'{{"mine": {{"{next(iter(problem.controls), "control")}": 0.5}}}}'
+        raise InputError(f"must map a name for each row to the controls' policies, like {example}", "policies")
+    rows = {}
+    for name, policy in policies.items():
+        if name in taken:
+            raise InputError("is the name of a row that compare adds itself; choose another", f"policies.{name}")
+        try:
+            rows[name] = problem.replace(policy={**problem.policy, **policy})
+        except InputError as error:
+            raise _in_row(name, error) from None
+    return rows
+
+
+def _in_row(name: str, error: InputError) -> InputError:
+    return InputError(error.message, error.key.removeprefix("policy").lstrip(".")).within(f"policies.{name}")
+
+
 def _gap(solution: Solution, best: Solution | None) -> tuple[float | None, float | None]:
     if best is None:
         return None, None
     return abs(solution.value - best.value), 0.0 if solution is best else solution.error + best.error
 
 
-def _meets_target(solution: Solution) -> bool:
-    objective, statistics = solution._model.objective, solution.statistics
+def _meets_target(problem: Problem, solution: Solution) -> bool:
+    objective, statistics = problem.objective, solution.statistics
     if not isinstance(objective, MeanVariance):
         return True
     if objective.target_mean is not None:

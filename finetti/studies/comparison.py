@@ -5,7 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from finetti.plots import plot_paths, plot_values
+from finetti.model import Model
+from finetti.plots import plot_paths, plot_rows, plot_values
 from finetti.results import Simulation, Solution, plain
 from finetti.solvers.simulation import sample_paths
 
@@ -55,13 +56,29 @@ class Comparison:
     remarks: tuple[str, ...] = ()
 
     def plot(self) -> "Figure":
-        """With a horizon: actions and surplus over time, and the final laws. Without: values against the surplus."""
+        """With a horizon: actions and surplus over time, and the final laws. Without: values against the surplus.
+
+        With several states or regimes: each value at the start, beside its simulation.
+        """
         solutions = {name: row.solution for name, row in self.strategies.items()}
         first = next(iter(self.strategies.values()))
+        if type(first.solution._model) is not Model:
+            return plot_rows(solutions, {name: row.simulated for name, row in self.strategies.items()})
         if math.isinf(first.solution._model.payoffs.horizon):
             return plot_values(solutions)
         paths, seed = min(first.simulated.paths, _PATHS_DRAWN), first.simulated.seed
         return plot_paths(solutions, {name: sample_paths(each, paths, seed) for name, each in solutions.items()})
+
+    def __str__(self) -> str:
+        """Each value and its simulation, to six digits, with their errors."""
+        width = max(map(len, self.strategies))
+        lines = [
+            f"{name:{width}}  {row.value:12.6g} ± {row.error:<8.2g}"
+            f"  simulated {row.simulated.value:12.6g} ± {row.simulated.error:<8.2g}"
+            f"{'  misses the target' * row.misses_target}{'  they disagree' * (not row.agrees)}".rstrip()
+            for name, row in self.strategies.items()
+        ]
+        return "\n".join([*lines, *self.remarks])
 
     def to_dict(self) -> dict[str, Any]:
         strategies = {name: strategy.to_dict() for name, strategy in self.strategies.items()}

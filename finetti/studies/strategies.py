@@ -10,6 +10,7 @@ from finetti.control import Adaptive, Barrier, Constant, Deterministic, Policy, 
 from finetti.errors import InputError, suggestion
 from finetti.model import Model
 from finetti.objectives import MeanVariance
+from finetti.vector_model import VectorModel
 
 
 def _pays_lumps(model: Model, name: str) -> bool:
@@ -43,9 +44,8 @@ def _time_consistent(model: Model, name: str) -> Policy | None:
     return TimeConsistent() if name not in model.interventions and isinstance(model.objective, MeanVariance) else None
 
 
-def _is_final(family: Callable[[Model, str], Policy | None]) -> Callable[[Model], bool]:
-    """Whether the objective judges the final surplus, and the family suits a control."""
-    return lambda model: model.payoffs.final is not None and any(family(model, name) for name in model.controls)
+def _suits_any(family: Callable[[Model, str], Policy | None]) -> Callable[[Model], bool]:
+    return lambda model: any(family(model, name) for name in model.controls)
 
 
 def _idle(model: Model, name: str) -> Policy:
@@ -77,8 +77,8 @@ def _only_rates(model: Model) -> bool:
 # Triggers and barriers are compared under the name "constant".
 _KINDS: dict[str, tuple[Callable[[Model, str], Policy | None], str, Callable[[Model], bool]]] = {
     "adaptive": (lambda model, name: Adaptive(), "", lambda model: True),
-    "time-consistent": (_time_consistent, "the mean-variance objective", _is_final(_time_consistent)),
-    "deterministic": (_deterministic, "a share, a rate or an investment up to a horizon", _is_final(_deterministic)),
+    "time-consistent": (_time_consistent, "the mean-variance objective", _suits_any(_time_consistent)),
+    "deterministic": (_deterministic, "a share, a rate or an investment up to a horizon", _suits_any(_deterministic)),
     "threshold": (_threshold, "a rate, a share or an investment in one asset", _only_rates),
     "trigger": (_trigger, "a lump that leaves the surplus", lambda model: False),
     "barrier": (_barrier, "a lump that leaves the surplus at no fixed cost", lambda model: False),
@@ -101,17 +101,34 @@ def policy_of(model: Model, strategy: str) -> dict[str, Policy]:
     return {name: each or Adaptive() for name, each in policy.items()}
 
 
-def worth_comparing(model: Model) -> dict[str, dict[str, Policy]]:
+def worth_comparing(model: Model | VectorModel) -> dict[str, dict[str, Policy]]:
     """The policies of each strategy that makes sense, and the model's own if they are none of those."""
     if not model.controls:
         return {"none": {}}
-    rows = {name: policy_of(model, name) for name, (*_, is_shown) in _KINDS.items() if is_shown(model)}
-    own = {name: _plainest(model, name) for name in model.controls}
+    if isinstance(model, VectorModel):
+        rows, own = _for_several_states(model), dict(model.policy)
+    else:
+        rows = {name: policy_of(model, name) for name, (*_, is_shown) in _KINDS.items() if is_shown(model)}
+        own = {name: _plainest(model, name) for name in model.controls}
     if own not in rows.values():
         kinds = dict.fromkeys(policy.kind for policy in model.policy.values() if not isinstance(policy, Adaptive))
         name = " and ".join(kinds) or "adaptive"
         idle = {"none": rows.pop("none")} if "none" in rows else {}
         rows |= {f"given {name}" if name in rows else name: own} | idle
+    return rows
+
+
+def _for_several_states(model: VectorModel) -> dict[str, dict[str, Policy]]:
+    """Stops and amounts that move at once stay adaptive, unless they go unused."""
+    adaptive: dict[str, Policy] = dict.fromkeys(model.controls, Adaptive())
+    rows = {"adaptive": adaptive}
+    if model.ranges and math.isfinite(model.horizon):
+        rows["deterministic"] = adaptive | dict.fromkeys(model.ranges, Deterministic())
+    if model.ranges:
+        rows["constant"] = adaptive | dict.fromkeys(model.ranges, Constant())
+    idle = {name: model.ranges[name].idle if name in model.ranges else 0.0 for name in model.controls}
+    if None not in idle.values() and not (model.average and model.moves):
+        rows["none"] = {name: Constant(value=action) for name, action in idle.items()}
     return rows
 
 
