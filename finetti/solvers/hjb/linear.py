@@ -126,6 +126,12 @@ class System:
             return np.full_like(clock, abs(self._shares_of_time(clock) @ residuals))
         return np.abs(self._inverse(residuals))
 
+    def adjoint(self, weights: Array) -> Array:
+        """The derivative of Σ weights·answer with respect to each row's source."""
+        if (clock := self.equations.clock) is not None:
+            return self._shares_of_time(clock) * weights.sum()
+        return -self._inverse(weights, transposed=True)
+
     def influence(self, importance: Array) -> Array:
         """How much a residual in each row changes Σ importance·answer."""
         if (clock := self.equations.clock) is not None:
