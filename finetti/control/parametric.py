@@ -107,6 +107,12 @@ class Parametric(Policy):
         """The complete policy with these parameters."""
         return self._sharing(parameters=self.shaped(np.clip(floats(flat), *self.flat_bounds)))
 
+    def at_point(self, t: Any, x: Any) -> Any:
+        """The complete rule at one point, for JAX to trace."""
+        import jax.numpy as jnp
+
+        return self.rule(t, x, self.shaped(jnp.asarray(self.flat)))
+
     def placed(self, actions: Range | tuple[Range, ...], dimension: int | None = None) -> Self:
         """The policy for a control with these actions, in a problem with this many states (None: one number)."""
         return self._sharing(place=(actions, dimension))

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from finetti.problem import Problem
-from finetti.results import Simulation
+from finetti.results import Simulation, Solution
+from finetti.solvers.gradient.paths_value import simulate_vector, simulate_vector_model
 from finetti.solvers.simulation import simulate_policy
-from finetti.studies.checks import checked_sampling
+from finetti.studies.checks import check_problem, checked_sampling
 from finetti.studies.solving import solve, under
+from finetti.vector_results import VectorSolution
 
 
 def simulate(
@@ -15,6 +17,17 @@ def simulate(
 ) -> Simulation:
     """Run a policy, by default the best one, on random paths. The same seed gives the same result."""
     paths, seed = checked_sampling(paths, seed)
+    check_problem(problem)
+    if policy is None and problem.is_vector and not problem.lower_vector().open_controls:
+        policy = {}
+    if policy is None:
+        return simulated(solve(problem), paths, seed)
+    if (problem := under(problem, policy)).is_vector:
+        return simulate_vector_model(problem.lower_vector(), paths, seed)
     # A given policy is valued only roughly: the simulator asks that value no more than where paths are safe.
-    solved = solve(problem) if policy is None else solve(under(problem, policy), tolerance=1e-2)
-    return simulate_policy(solved, paths, seed)
+    return simulated(solve(problem, tolerance=1e-2), paths, seed)
+
+
+def simulated(solution: Solution, paths: int, seed: int) -> Simulation:
+    """The solution's policy on random paths, with one state or several."""
+    return (simulate_vector if isinstance(solution, VectorSolution) else simulate_policy)(solution, paths, seed)
