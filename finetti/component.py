@@ -58,6 +58,14 @@ class Component(BaseModel):
     kind: ClassVar[str] = ""
     """The name in problem files; empty for what only Python can state."""
 
+    is_sealed: ClassVar[bool] = False
+    """Whether solvers work from its keys and not its methods, so that they would overlook a subclass's changes."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if cls.is_sealed and "is_sealed" not in vars(cls):
+            raise TypeError(f"solvers would overlook the changes in {cls.__name__}; subclass finetti.extend.Objective")
+
     def __init__(self, *args: Any, **keys: Any) -> None:
         fields = type(self).model_fields
         positional = [name for name, field in fields.items() if not field.kw_only]

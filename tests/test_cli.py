@@ -84,8 +84,8 @@ def test_compare_has_a_row_for_each_strategy_and_shows_remarks(run):
 
 def test_compare_warns_of_a_disagreement(run, monkeypatch):
     assert run("compare", CLASSICAL, "--paths", "500")[2] == ""
-    honest = comparing.simulate_policy
-    monkeypatch.setattr(comparing, "simulate_policy", lambda *given: dataclasses.replace(honest(*given), value=0.9))
+    honest = comparing.simulated
+    monkeypatch.setattr(comparing, "simulated", lambda *given: dataclasses.replace(honest(*given), value=0.9))
     status, out, err = run("compare", CLASSICAL, "--paths", "500", "--json")
     assert status == 0 and "disagree" in err
     assert json.loads(out)["strategies"]["none"]["agrees"] is False

@@ -46,6 +46,20 @@ def test_the_claims_are_what_their_generator_writes(tmp_path, monkeypatch):
     assert (tmp_path / "claims.csv").read_text() == (EXAMPLES / "claims.csv").read_text()
 
 
+def test_the_walk_through_runs():
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs/own-problems.md").read_text("utf-8"), re.DOTALL):
+        exec(code, names)
+    rows = names["compared"].strategies
+    assert list(rows) == ["adaptive", "constant", "cautious"] and all(row.agrees for row in rows.values())
+
+
+def test_links_lead_to_files():
+    for page in (ROOT / "README.md", *ROOT.glob("docs/*.md")):
+        for target in re.findall(r"\]\(([\w./-]+)[#)]", page.read_text("utf-8")):
+            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+
+
 def test_the_readmes_python_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.DOTALL)

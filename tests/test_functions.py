@@ -71,3 +71,37 @@ def regulator(running=lambda t, x, u: x**2 + u["push"] ** 2, **changes):
 def test_a_function_that_cannot_be_used_is_named_with_the_remedy(drift, message):
     with pytest.raises(fi.InputError, match=f"drift: .*{message}"):
         regulator(drift=drift)
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [
+        ({"drift": lambda t, x, u: jnp.sqrt(x) + u["push"]}, "drift"),
+        ({"volatility": lambda t, x, u: jnp.sqrt(x + 1)}, "volatility"),
+        ({"running": lambda t, x, u: jnp.log(x) ** 2 + u["push"] ** 2}, "running"),
+        ({"claim_rate": lambda t, x, u: x, "claims": fi.Exponential(1)}, "claim_rate"),
+        ({"jump_rate": lambda t, x, u: x, "jump_size": lambda t, x, u, z: 1.0}, "jump_rate"),
+        ({"jump_rate": 1.0, "jump_size": lambda t, x, u, z: jnp.log(x)}, "jump_size"),
+    ],
+)
+def test_nan_and_negative_rates_are_reported_with_the_name_and_the_point(changes, name):
+    with pytest.raises(fi.InputError, match=f"^{name}: .* x = -"):
+        fi.solve(regulator(**changes))
+
+
+@pytest.mark.parametrize("study", [fi.solve, fi.compare])
+def test_an_infinite_value_is_reported_as_such(study):
+    with pytest.raises(fi.UnsolvableError, match=r"infinite|not finite"):
+        study(regulator(running=lambda t, x, u: x))
+
+
+@pytest.mark.parametrize("doubles", [False, True])
+def test_the_hosts_jax_settings_stay(doubles):
+    with jax.enable_x64(doubles):
+        before = dict(jax.config.values)
+        best = fi.solve(regulator(volatility=lambda t, x, u: jnp.interp(x, jnp.array([0.0, 1.0]), jnp.ones(2))))
+        assert abs(best.value - (math.sqrt(5) - 1)) <= best.error
+        with pytest.raises(fi.InputError):
+            regulator(drift=lambda t, x, u: math.exp(x))
+        assert jax.config.values == before and jnp.ones(1).dtype == ("float64" if doubles else "float32")
+    assert not jax.config.jax_enable_x64

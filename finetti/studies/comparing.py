@@ -8,9 +8,9 @@ from finetti.errors import FinettiError, InfiniteValueError, InputError
 from finetti.objectives import MeanVariance
 from finetti.problem import Problem
 from finetti.results import Solution
-from finetti.solvers.simulation import simulate_policy
 from finetti.studies.checks import check_problem, checked_sampling, is_the_strategys
 from finetti.studies.comparison import Comparison, Strategy
+from finetti.studies.simulating import simulated
 from finetti.studies.solving import solve
 from finetti.studies.strategies import worth_comparing
 
@@ -50,7 +50,7 @@ def compare(
     pick = max if problem.objective.payoffs().maximize else min
     best = pick(rivals.values(), key=lambda each: each.value, default=None)
     strategies = {
-        name: Strategy(each, simulate_policy(each, paths, seed), *_gap(each, best if name in rivals else None))
+        name: Strategy(each, simulated(each, paths, seed), *_gap(each, best if name in rivals else None))
         for name, each in solutions.items()
     }
     remarks = tuple(f"The {name} strategy is left out: {failure}" for name, failure in failures.items())

@@ -6,7 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from finetti.control import Adaptive, Barrier, Constant, Deterministic, Policy, Threshold, TimeConsistent, Trigger
+from finetti.control import (
+    Adaptive,
+    Barrier,
+    Constant,
+    Deterministic,
+    Impulse,
+    Policy,
+    Threshold,
+    TimeConsistent,
+    Trigger,
+)
 from finetti.errors import InputError, suggestion
 from finetti.model import Model
 from finetti.objectives import MeanVariance
@@ -26,7 +36,12 @@ def _barrier(model: Model, name: str) -> Policy | None:
 
 
 def _constant(model: Model, name: str) -> Policy | None:
-    """A lump cannot be paid all the time; what stays constant is the level at which it is."""
+    """A lump cannot be paid all the time; what stays constant is the level at which it is.
+
+    A user's impulse need not act above a level, so it stays adaptive, as a stop does.
+    """
+    if isinstance(model.controls[name], Impulse):
+        return None
     return _barrier(model, name) or _trigger(model, name) if name in model.interventions else Constant()
 
 
@@ -82,7 +97,7 @@ _KINDS: dict[str, tuple[Callable[[Model, str], Policy | None], str, Callable[[Mo
     "threshold": (_threshold, "a rate, a share or an investment in one asset", _only_rates),
     "trigger": (_trigger, "a lump that leaves the surplus", lambda model: False),
     "barrier": (_barrier, "a lump that leaves the surplus at no fixed cost", lambda model: False),
-    "constant": (_constant, "any control but an injection", _has_simple_rule),
+    "constant": (_constant, "any control but an injection, an impulse or a stop", _has_simple_rule),
     "none": (_idle, "", _can_idle),
 }
 STRATEGIES = tuple(_KINDS)
