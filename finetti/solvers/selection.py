@@ -6,6 +6,7 @@ from finetti.arrays import Array
 from finetti.errors import InputError, UnsolvableError, suggestion
 from finetti.model import Model
 from finetti.results import Solution
+from finetti.solvers.adjoint.solver import AdjointGradient
 from finetti.solvers.base import Solver
 from finetti.solvers.closed_form import CLOSED_FORMS
 from finetti.solvers.closed_form.transfers import without_needless_transfers
@@ -40,6 +41,7 @@ SOLVERS: tuple[Solver, ...] = (
     ScheduleValue(),
     Convex(),
     ScheduleGradient(),
+    AdjointGradient(lambda model, states, tolerance: solve_model(model, states, tolerance)),
     QuadraticTarget(),
     ExpectedUtility(),
     Equilibrium(),

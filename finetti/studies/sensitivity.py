@@ -1,0 +1,129 @@
+"""How the optimal value changes with each number that a problem states."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from finetti import progress
+from finetti.component import Component
+from finetti.model import Model
+from finetti.problem import Problem
+from finetti.results import Solution, plain
+from finetti.solvers.adjoint.slopes import Direction, by_envelope, by_solves
+from finetti.studies.solving import solve
+
+_LONGEST_LIST = 6
+"""Longer lists are data."""
+_DATA = ("losses",)
+
+
+@dataclass(frozen=True)
+class Effect:
+    """The true derivative of the optimal value lies within `error` of `derivative`."""
+
+    parameter: float
+    """The number as the problem states it."""
+    derivative: float
+    error: float
+    elasticity: float | None
+    """The value's change in percent for one percent of the parameter; None if the value is zero."""
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """The optimal value, and the effect of each parameter on it, by its key in a problem file."""
+
+    value: float
+    error: float
+    effects: Mapping[str, Effect]
+    label: str = field(repr=False)
+    remarks: tuple[str, ...] = ()
+
+    def __getitem__(self, key: str) -> Effect:
+        return self.effects[key]
+
+    def to_dict(self) -> dict[str, Any]:
+        effects = {key: vars(effect) for key, effect in self.effects.items()}
+        return plain({"value": self.value, "error": self.error, "effects": effects, "remarks": self.remarks})
+
+    def __str__(self) -> str:
+        width = max(map(len, ["parameter", *self.effects]))
+        lines = [
+            f"{self.label}: {self.value:.6g} ± {self.error:.1g}",
+            f"{'parameter':<{width}} {'at':>10} {'derivative':>12} {'error':>8} {'elasticity':>10}",
+        ]
+        for key, each in self.effects.items():
+            elasticity = "" if each.elasticity is None else f"{each.elasticity:.4g}"
+            numbers = f"{each.parameter:>10.6g} {each.derivative:>12.6g} {each.error:>8.1g} {elasticity:>10}"
+            lines.append(f"{key:<{width}} {numbers}")
+        return "\n".join([*lines, *self.remarks])
+
+
+def sensitivity(problem: Problem, *, tolerance: float | None = None) -> Sensitivity:
+    """The derivative of the optimal value with respect to every number that the problem states.
+
+    `tolerance` is that of the solve. Each derivative has its own error, which shrinks with it.
+    """
+    best = solve(problem, tolerance=tolerance)
+    model, stated = problem.lower(), {key: (number, put) for key, number, put in _numbers(problem, "")}
+    directions = {key: _direction(model, *each) for key, each in stated.items()}
+
+    def solved(number: float, put: Callable[[float], Any], change: float) -> Solution:
+        with progress.watched_by(None):
+            return solve(put(number + change), tolerance=tolerance)
+
+    slopes, effects = by_envelope(model, best, directions), {}
+    resolved, stuck = list[str](), list[str]()
+    for done, (key, (number, put)) in enumerate(stated.items()):
+        progress.report("Changing each parameter", done / len(stated))
+        if (slope := slopes.get(key) or by_solves(directions[key], best, partial(solved, number, put))) is None:
+            stuck.append(key)
+            continue
+        resolved += [key] * (key not in slopes)
+        effects[key] = Effect(number, slope[0] + 0.0, slope[1], slope[0] * number / best.value + 0.0 if best.value else None)
+    remarks = list(best.remarks)
+    if resolved and not best.method.startswith("closed"):
+        which = f"The derivatives for {', '.join(resolved)}" if slopes else "The derivatives"
+        remarks.append(f"{which} are differences of whole solves.")
+    if stuck:
+        remarks.append(f"Left out, as the problem has no value if one alone changes: {', '.join(stuck)}.")
+    return Sensitivity(best.value, best.error, MappingProxyType(effects), best.label, tuple(remarks))
+
+
+def _direction(model: Model, number: float, put: Callable[[float], Problem]) -> Direction:
+    size = abs(number) or float(np.max(getattr(model, "scale", 1.0)))
+    return Direction(lambda change: put(number + change).lower(), size, is_guess=not number)
+
+
+def _numbers(item: Any, key: str) -> Iterator[tuple[str, float, Callable[[float], Any]]]:
+    """Each finite number in `item`: its key, itself, and a function that gives `item` with another in its place."""
+    parts: Mapping[Any, Any]
+    rebuilt: Callable[[Any, Any], Any]
+    if isinstance(item, float):
+        if math.isfinite(item):
+            yield key, float(item), float
+        return
+    if isinstance(item, Component):
+        # The numbers of a policy that is still to be tuned only say where its search starts.
+        is_guessed = "guess" in type(item).model_fields
+        skipped = (*_DATA, "guess") if is_guessed else _DATA
+        stated = [name for name in type(item).model_fields if name in item.model_fields_set and name not in skipped]
+        parts, rebuilt = {name: getattr(item, name) for name in stated}, lambda name, new: item.replace(**{name: new})
+    elif isinstance(item, Mapping):
+        parts, rebuilt = item, lambda name, new: {**item, name: new}
+    elif isinstance(item, (tuple, list, np.ndarray)) and np.iterable(item) and len(item) <= _LONGEST_LIST:
+        parts, rebuilt = dict(enumerate(item)), lambda index, new: (*item[:index], new, *item[index + 1 :])
+    else:
+        return
+    for name, part in parts.items():
+        for inner, number, put in _numbers(part, f"{key}.{name}" if key else name):
+            yield inner, number, partial(_put_within, partial(rebuilt, name), put)
+
+
+def _put_within(outer: Callable[[Any], Any], inner: Callable[[float], Any], number: float) -> Any:
+    return outer(inner(number))
