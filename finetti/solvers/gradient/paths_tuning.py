@@ -5,7 +5,6 @@ the steps' bias and unfinished descent together, and so it estimates what could 
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,10 @@ import numpy as np
 from finetti import progress
 from finetti.arrays import Array, floats
 from finetti.errors import UnsolvableError
-from finetti.solvers.gradient.minimise import Box, Differentiated
+from finetti.solvers.gradient.minimise import Box
 from finetti.solvers.gradient.paths_family import Family
-from finetti.solvers.gradient.paths_step import Overflow
+from finetti.solvers.gradient.paths_search import RUNAWAY, descend, search
+from finetti.solvers.gradient.paths_step import Noise, Overflow
 from finetti.solvers.gradient.paths_value import TUNING, affordable, first_clock, fitted_clock, size_of
 from finetti.solvers.gradient.paths_walk import BATCH, Broken, Clock, Walker
 
@@ -42,11 +42,11 @@ class _Sample:
         self.tuned, self._matrix = family.basis(stage)
         self.box = Box(*(each[self.tuned] for each in (family.box.lower, family.box.upper, family.box.scale)))
         numbers = BATCH * clock.steps * (walker.model.noises + 2 * len(walker.model.jumps))
-        self._kept: list[list] = []  # type: ignore[type-arg]
+        self._kept: list[list[Noise]] = []
         self._kept = [self._noise(batch) for batch in range(min(batches, max(int(_STORED / numbers), 1)))]
         self.broken: Broken | None = None
 
-    def _noise(self, batch: int) -> list:  # type: ignore[type-arg]
+    def _noise(self, batch: int) -> list[Noise]:
         if batch < len(self._kept):
             return self._kept[batch]
         return list(self._walker.noise(np.random.default_rng([self._stage, TUNING, batch]), self._clock))
@@ -84,7 +84,7 @@ def tune(walker: Walker, family: Family, tolerance: float) -> Tuned:
         before = sample.cost(point)
         size = size_of(model, -before if model.maximize else before)
         if by_gradients:
-            point = _descend(sample.differentiated, sample.box, point, tolerance, size / (abs(before) or 1.0))
+            point = descend(sample.differentiated, sample.box, point, tolerance * size / (abs(before) or 1.0))
             by_gradients = stage > 1 or _gradients_suffice(
                 sample, point, tolerance * min(size, abs(sample.cost(point)))
             )
@@ -94,10 +94,10 @@ def tune(walker: Walker, family: Family, tolerance: float) -> Tuned:
                     "the payoff of a path jumps as the parameters change, which gradients miss; smooth the rule and "
                     f"the payoffs, or tune at most {_MOST_WITHOUT_GRADIENTS} numbers, which needs no gradients"
                 )
-            point = _search(sample.cost, sample.box, point, tolerance)
+            point = search(sample.cost, sample.box, point, tolerance)
         after, best = sample.cost(point), sample.full(point)
         gain = before - after
-        if (np.abs(best) > 1e9 * family.box.scale).any() or abs(after) > 1e100:
+        if (np.abs(best) > RUNAWAY * family.box.scale).any() or abs(after) > 1e100:
             raise UnsolvableError(
                 "there are no best parameters, as larger ones are always better; give a min and a max"
             )
@@ -142,39 +142,6 @@ def _failure(sample: _Sample) -> Exception:
     return cause
 
 
-def _descend(cost: Differentiated, box: Box, point: Array, tolerance: float, worth: float) -> Array:
-    """L-BFGS-B, to the precision that the noise warrants. It starts afresh while the cost changes in magnitude."""
-    from scipy import optimize
-
-    for _ in range(12):
-        start, sizes, (first, gradient) = point, box.sizes(point) / 4, cost(point)
-        if not (unit := float(np.abs(gradient * sizes).max())):
-            break
-        costs = [first]
-
-        def scaled(z: Array, start: Array = start, sizes: Array = sizes, unit: float = unit) -> tuple[float, Array]:
-            value, gradient = cost(box.clip(start + z * sizes)) if z.any() else at_start
-            rise = min((value - at_start[0]) / unit, 1e12)
-            # Flattened above the start, so that a wild trial does not shrink the next one to nothing.
-            return math.log1p(rise) if rise > 0 else rise, gradient * sizes / unit / (1 + max(rise, 0))
-
-        def watch(intermediate_result: optimize.OptimizeResult, costs: list[float] = costs, unit: float = unit) -> None:
-            costs.append(costs[0] + unit * intermediate_result.fun)
-            if len(costs) > 3 and costs[-4] - costs[-1] <= 3e-3 * tolerance * worth * abs(costs[-1]):
-                raise StopIteration
-
-        at_start = first, gradient
-        bounds = optimize.Bounds((box.lower - start) / sizes, (box.upper - start) / sizes)
-        options = {"ftol": 1e-9, "gtol": 1e-6, "maxfun": 60, "maxls": 8}
-        found = optimize.minimize(
-            scaled, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch
-        )
-        point = box.clip(start + found.x * sizes) if found.fun < 0 else start
-        if -found.fun * unit < 0.9 * abs(first) or (np.abs(point) > 1e9 * box.scale).any():
-            break
-    return point
-
-
 def _gradients_suffice(sample: _Sample, point: Array, aim: float) -> bool:
     """Whether the gradient adds up to the cost's change along a line, within what matters.
 
@@ -192,27 +159,3 @@ def _gradients_suffice(sample: _Sample, point: Array, aim: float) -> bool:
         if abs(missed) > 1e-3 * aim and len(point) * missed**2 > 8 * bend * aim / 20:
             return False
     return True
-
-
-def _search(cost: Callable[[Array], float], box: Box, point: Array, tolerance: float) -> Array:
-    """Without gradients, by quadratic models through points far enough apart to see past the jumps."""
-    from scipy import optimize
-
-    for _ in range(4):
-        start, sizes, first = point, box.sizes(point), cost(point)
-
-        def scaled(z: Array, start: Array = start, sizes: Array = sizes, first: float = first) -> float:
-            rise = min((cost(box.clip(start + z * sizes)) - first) / (abs(first) or 1.0), 1e6)
-            return math.log1p(rise) if rise > 0 else rise
-
-        bounds = optimize.Bounds((box.lower - start) / sizes, (box.upper - start) / sizes)
-        options = {
-            "initial_tr_radius": 0.3,
-            "final_tr_radius": math.sqrt(tolerance) / 5,
-            "maxfev": 20 + 15 * len(start),
-        }
-        found = optimize.minimize(scaled, 0 * start, method="COBYQA", bounds=bounds, options=options)
-        point = box.clip(start + found.x * sizes) if found.fun < 0 else start
-        if np.abs(found.x).max() < 1:
-            break
-    return point
