@@ -86,7 +86,7 @@ class Stepper:
         )
 
     def _meet(self, t: Any, h: Any, x: Any, y: Any, volatility: Any, i: int, end: float, inward: int) -> Any:
-        """Whether the end cannot be reached, the chance that the step met it, after what share of the step, and where."""
+        """Whether the end is out of reach, the chance that the step met it, after what share of it, and where."""
         import jax
         import jax.numpy as jnp
 

@@ -148,14 +148,20 @@ def _gradients_suffice(sample: _Sample, point: Array, aim: float) -> bool:
     It does not if a path's payoff jumps: at a stop, a threshold, a jump out of the domain or one that comes or not.
     """
     box, rng = sample.box, np.random.default_rng(0)
-    for _ in range(min(len(point), 2)):
-        move = box.sizes(point) * rng.choice([-1, 1], len(point)) * rng.uniform(0.1, 0.2, len(point))
-        low, high = box.clip(point - move), box.clip(point + move)
+
+    def adds_up(move: Array, shrink: float = 1) -> bool:
+        low, high = box.clip(point - move / shrink), box.clip(point + move / shrink)
         costs, gradients = zip(*map(sample.differentiated, (low, (low + high) / 2, high)), strict=True)
         if not np.isfinite(costs).all():
-            return len(point) > _MOST_WITHOUT_GRADIENTS
-        missed = costs[2] - costs[0] - floats([1, 4, 1]) @ floats(gradients) @ (high - low) / 6
-        bend = max(costs[0] - 2 * costs[1] + costs[2], 0.0)
-        if abs(missed) > 1e-3 * aim and len(point) * missed**2 > 8 * bend * aim / 20:
-            return False
-    return True
+            return shrink == 1 and adds_up(move, 4)
+        missed = shrink * (costs[2] - costs[0] - floats([1, 4, 1]) @ floats(gradients) @ (high - low) / 6)
+        bend = shrink**2 * max(costs[0] - 2 * costs[1] + costs[2], 0.0)
+        # A slope that is missed leaves the gain of a parabola, along each of the numbers.
+        if abs(missed) <= 1e-3 * aim or len(point) * missed**2 / 8 <= bend * aim / 20:
+            return True
+        # The error of Simpson's rule is small beside the bend, and vanishes along a shorter line.
+        return shrink == 1 and abs(missed) < bend / 2 and adds_up(move, 4)
+
+    shape = (min(len(point), 2), len(point))
+    moves = box.sizes(point) * rng.choice([-1, 1], shape) * rng.uniform(0.1, 0.2, shape) / math.sqrt(len(point))
+    return all(map(adds_up, moves))

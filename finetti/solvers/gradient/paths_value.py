@@ -186,8 +186,8 @@ def _estimates(
 ) -> Iterator[Estimate]:
     """The estimate so far, after each batch."""
     model = walker.model
-    # Where paths are watched only at the steps, or graze an end, the bias may shrink only as the step's square root.
-    slowness = 2.5 if model.stops or model.moves or np.isfinite([model.lower, model.upper]).any() else 1.0
+    # Stops and moves happen only at the steps, so their bias may shrink only as the step's square root.
+    slowness = 2.5 if model.stops or model.moves else 1.0
     done, sums, squares, gross, widest, centre = 0, np.zeros(3), np.zeros(3), np.zeros(2), 0.0, None
     survivors = False
     for batch in count():
