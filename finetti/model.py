@@ -10,9 +10,9 @@ import numpy as np
 from finetti.arrays import Actions, Array, floats
 from finetti.control import Adaptive, Band, Control, Intervention, Policy, Range
 from finetti.control.policies import TimedBandRule
-from finetti.errors import InputError
+from finetti.errors import InputError, UnsolvableError
 from finetti.objectives import Objective, Payoffs
-from finetti.processes import Motion, Process
+from finetti.processes import Motion, Process, Regimes
 from finetti.processes.laws import Law
 
 
@@ -157,6 +157,8 @@ class Model:
         return x + self.payoffs.floor_growth * t if self.payoffs.floor_growth else x
 
     def motion(self, t: Array | float, x: Array, actions: Actions) -> Motion:
+        if isinstance(self.process, Regimes):  # One motion would answer for one regime in silence.
+            raise UnsolvableError("this is not available with regimes; solve, evaluate, simulate, compare and ruin are")
         state = self.own_state(t, x)
         motion = self.process.motion(t, state, actions)
         for name, control in sorted(self.controls.items(), key=lambda item: item[1].stage):

@@ -2,6 +2,7 @@
 
 from finetti.control.action import Action, Impulse, Stop
 from finetti.control.base import Control, Intervention, Range
+from finetti.control.by_regime import ByRegime
 from finetti.control.investment import RiskyInvestment
 from finetti.control.parametric import Parametric
 from finetti.control.policies import (
@@ -23,6 +24,7 @@ __all__ = [
     "Adaptive",
     "Band",
     "Barrier",
+    "ByRegime",
     "CapitalInjection",
     "Constant",
     "Control",

@@ -61,6 +61,10 @@ class Policy(Component):
         """Where a complete policy moves the state at once, rising; None if it is no policy for such moves."""
         return None
 
+    def in_regime(self, regime: int) -> "Policy":
+        """The plain policy in one regime. Most act alike in all."""
+        return self
+
     def completed(self, pick: Pick, actions: Range | tuple[Range, ...], levels: Range) -> "Policy":
         """The member of the family for which `pick` takes each open number, in turn, from the range it may lie in.
 

@@ -2,6 +2,7 @@
 
 from finetti.processes.base import Motion, Process
 from finetti.processes.jump_diffusion import JumpDiffusion
+from finetti.processes.regimes import Regimes
 from finetti.processes.surplus import CramerLundberg, DiffusionSurplus, SparreAndersen, ThinnedPolicies
 
 __all__ = [
@@ -10,6 +11,7 @@ __all__ = [
     "JumpDiffusion",
     "Motion",
     "Process",
+    "Regimes",
     "SparreAndersen",
     "ThinnedPolicies",
 ]

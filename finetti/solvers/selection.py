@@ -23,6 +23,7 @@ from finetti.solvers.hjb import HJB
 from finetti.solvers.long_run.checks import check_long_run
 from finetti.solvers.long_run.optimum import LongRunOptimum
 from finetti.solvers.long_run.value import LongRunValue, with_breakdown
+from finetti.solvers.regimes import has_regimes, solve_regimes
 from finetti.solvers.ruin.horizon import HorizonRuin
 from finetti.solvers.ruin.ultimate import UltimateRuin
 from finetti.solvers.ruin.wiener_hopf import RenewalRuin, ThinnedRuin
@@ -60,6 +61,8 @@ def solve_model(model: Model, states: Array, tolerance: float | None, solver: st
         candidates = [each for each in SOLVERS if solver in (None, each.name)]
     else:
         raise InputError(f"there is no solver {solver!r}; {suggestion(solver, names)}", "solver")
+    if has_regimes(model):
+        return solve_regimes(model, states, tolerance, solver)
     model = without_needless_transfers(model)
     if model.payoffs.average:
         check_long_run(model)

@@ -8,14 +8,15 @@ from finetti.arrays import floats
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Solution
+from finetti.solvers.regimes.chain import Chain, has_regimes
 from finetti.solvers.selection import solve_model
 from finetti.studies.ruin_report import Chance
 
 
 def has_two_causes(model: Model) -> bool:
-    x = model.probe_states()
-    motion = model.motion(0.0, x, model.actions(0.0, x))
-    return motion.claims is not None and bool(np.any(motion.variance) and np.any(motion.mean_loss))
+    x, models = model.probe_states(), Chain.of(model).models if has_regimes(model) else [model]
+    motions = [each.motion(0.0, x, each.actions(0.0, x)) for each in models]
+    return any(np.any(each.variance) for each in motions) and any(np.any(each.mean_loss) for each in motions)
 
 
 def causes(exact: Solution, tolerance: float | None) -> dict[str, tuple[Chance, ...]]:

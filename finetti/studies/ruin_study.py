@@ -15,6 +15,7 @@ from finetti.problem import Problem
 from finetti.results import NEGLIGIBLE, Solution, checked_states
 from finetti.solvers.closed_form.base import NotApplicableError
 from finetti.solvers.closed_form.capped import CappedRuin, ceiling
+from finetti.solvers.regimes import has_regimes
 from finetti.solvers.ruin.adjustment import adjustment_coefficient
 from finetti.solvers.ruin.approximations import APPROXIMATIONS, Formula, approximation
 from finetti.solvers.ruin.book import book_of
@@ -139,7 +140,7 @@ def _solve_for_ruin(problem: Problem, horizon: float | None, at: ArrayLike | Non
 
 def _solve(problem: Problem, at: ArrayLike | None, tolerance: float | None) -> Solution:
     model, capped = problem.lower(), CappedRuin()
-    if math.isinf(ceiling(model)) or math.isfinite(model.payoffs.horizon) or model.open_controls:
+    if has_regimes(model) or math.isinf(ceiling(model)) or math.isfinite(model.payoffs.horizon) or model.open_controls:
         return solve(problem, at=at, tolerance=tolerance)
     if reason := capped.refusal(model):
         raise UnsolvableError(f"whether ruin is certain under these payouts cannot be told: {reason}. Give a horizon")
@@ -167,6 +168,8 @@ def _remarks(problem: Problem, exact: Solution, capital_for: float | None) -> li
 
 def _loading(model: Model) -> float | None:
     """Interest is no part of it, since that would make it grow with the surplus."""
+    if has_regimes(model):
+        return None
     x = floats([max(model.start, model.lower)])
     motion = model.motion(0.0, x, model.actions(0.0, x))
     claims = floats(motion.claim_rate * motion.mean_loss + motion.share * motion.claim_flow).item()
@@ -176,6 +179,8 @@ def _loading(model: Model) -> float | None:
 
 
 def _coefficient(model: Model) -> tuple[float | None, str | None]:
+    if has_regimes(model):
+        return None, "it is not worked out under regimes"
     if not model.is_level:
         return None, "the coefficients may change with the surplus or with time, so there is no adjustment coefficient"
     try:
@@ -186,6 +191,8 @@ def _coefficient(model: Model) -> tuple[float | None, str | None]:
 
 def _formula(name: str, model: Model) -> Formula | str:
     """The approximation, or why it does not apply."""
+    if has_regimes(model):
+        return "it is for one regime"
     try:
         return approximation(name, book_of(model), model.payoffs.horizon)
     except NotApplicableError as reason:

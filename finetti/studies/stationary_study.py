@@ -11,6 +11,7 @@ from finetti.problem import Problem
 from finetti.results import NEGLIGIBLE, checked_states
 from finetti.solvers.closed_form.base import NotApplicableError
 from finetti.solvers.long_run.stationary import stationary_law
+from finetti.solvers.regimes import has_regimes
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.solving import solve
 from finetti.studies.stationary_report import LawPoint, Quantile, StationaryReport, with_thresholds
@@ -58,6 +59,8 @@ def stationary(problem: Problem, *, at: ArrayLike | None = None, tolerance: floa
 
 def _under_best_policy(problem: Problem) -> Model:
     model = problem.lower()
+    if has_regimes(model):
+        raise UnsolvableError("the stationary law is not given with regimes; ask for that of one regime's process")
     if not model.payoffs.average:
         raise UnsolvableError(
             f"there is no stationary law under the objective of {model.payoffs.label}, which lets the surplus stop or "

@@ -8,11 +8,13 @@ from finetti import progress
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Simulation, Solution
+from finetti.solvers.regimes.chain import Chain, has_regimes
 from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.cutoff import Cutoff, choose_cutoff
 from finetti.solvers.simulation.final import simulate_final
 from finetti.solvers.simulation.long_run import simulate_long_run
 from finetti.solvers.simulation.paths import Walker
+from finetti.solvers.simulation.regimes import SwitchingWalker, regime_cutoff
 from finetti.solvers.simulation.sampling import Stream, Tally, blocks
 from finetti.solvers.simulation.table import TABLE_ERROR
 
@@ -31,11 +33,16 @@ def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None 
         return simulate_final(model, payoffs.final, paths, seed)
     if payoffs.average:
         return simulate_long_run(model, paths, seed)
-    if Bands(model).settle(np.array([float(model.start)]))[0][0] < model.lower:
+    (start,), (opening,) = Bands(Chain.of(model).models[0] if has_regimes(model) else model).settle(
+        np.array([float(model.start)])
+    )
+    if math.isnan(start):  # It is stopped at once.
+        return Simulation(float(opening), 0.0, 0.0, paths, seed, payoffs.label)
+    if start < model.lower:
         paid = payoffs.deficit is None or model.lower - model.start > payoffs.deficit
         return Simulation(payoffs.on_exit * paid, 0.0, 0.0, paths, seed, payoffs.label)
     progress.report(_TASK, 0.0)
-    cutoff = choose_cutoff(model, solved, paths, seed)
+    cutoff = (regime_cutoff if has_regimes(model) else choose_cutoff)(model, solved, paths, seed)
     walker = cutoff.walker
     if (certain := _certain_value(walker)) is not None:
         progress.report(_TASK, 1.0)
@@ -69,11 +76,13 @@ def _certain_value(walker: Walker) -> float | None:
     model, coefficients = walker.model, walker.coefficients
     if model.payoffs.is_exit_probability and not model.payoffs.horizon:
         return 0.0
-    if coefficients.timed or walker.stepper.bands:
+    if isinstance(walker, SwitchingWalker) or coefficients.timed or walker.stepper.bands:
         return None
     if any(end.noisy and end.position == model.start for end in walker.stepper.ends):
-        return model.payoffs.on_exit * (model.payoffs.deficit is None)
-    if not model.payoffs.is_exit_probability:
+        return float(walker.stepper.exit_value(np.zeros(1), np.array([model.start]))[0]) * (
+            model.payoffs.deficit is None
+        )
+    if coefficients.marks or not model.payoffs.is_exit_probability:
         return None
     # A path that cannot fall at the start, or anywhere above it, never does.
     x = np.append(model.start, coefficients.mesh.nodes[coefficients.mesh.nodes > model.start])
