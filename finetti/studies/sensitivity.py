@@ -85,7 +85,9 @@ def sensitivity(problem: Problem, *, tolerance: float | None = None) -> Sensitiv
             stuck.append(key)
             continue
         resolved += [key] * (key not in slopes)
-        effects[key] = Effect(number, slope[0] + 0.0, slope[1], slope[0] * number / best.value + 0.0 if best.value else None)
+        effects[key] = Effect(
+            number, slope[0] + 0.0, slope[1], slope[0] * number / best.value + 0.0 if best.value else None
+        )
     remarks = list(best.remarks)
     if resolved and not best.method.startswith("closed"):
         which = f"The derivatives for {', '.join(resolved)}" if slopes else "The derivatives"

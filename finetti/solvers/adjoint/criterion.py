@@ -24,6 +24,18 @@ Judge = Callable[[Array], tuple[Array, Array]]
 """From expected costs to the cost to be minimised, then any slack that must not be negative; and their Jacobian."""
 
 
+class _BriefSteady(Steady):
+    """Only the mesh is wanted, and not an accurate value."""
+
+    def can_refine(self, solved: object) -> bool:
+        return False
+
+
+class _BriefEvolving(Evolving):
+    def can_refine(self, solved: object) -> bool:
+        return False
+
+
 @dataclass(frozen=True)
 class Setting:
     """The expectations that the objective is made of, and a mesh that suits one policy."""
@@ -38,8 +50,14 @@ class Setting:
         held, judge = _expectations(model.with_policy(family.policy))
         last = held[-1]
         goal = Goal(floats([_start(last)]), tolerance, not last.payoffs.is_exit_probability, last.scale)
-        found = refine(Steady(last, goal)) if math.isinf(last.payoffs.horizon) else refine(Evolving(last, goal, Frame()))
-        return cls(tuple(replace(each, policy=model.policy) for each in held), judge, found.mesh, found.levels[-1].profile)
+        found = (
+            refine(_BriefSteady(last, goal))
+            if math.isinf(last.payoffs.horizon)
+            else refine(_BriefEvolving(last, goal, Frame()))
+        )
+        return cls(
+            tuple(replace(each, policy=model.policy) for each in held), judge, found.mesh, found.levels[-1].profile
+        )
 
 
 def _start(model: Model) -> float:

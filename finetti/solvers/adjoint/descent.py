@@ -3,6 +3,7 @@
 import math
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -39,6 +40,8 @@ def descend(criterion: Criterion, tolerance: float) -> Descent:
         return Descent(start, first[0], 0.0, 0.0, math.inf if has_target and first[1] < 0 else 0.0)
     norms = np.where(norms > 0, norms, 1e-3 * np.abs(first) + 1e-300)
 
+    lowest: list[Any] = [first[0], np.zeros_like(start)]
+
     def point(z: Array) -> Array:
         return box.clip(start + axes @ z)
 
@@ -47,6 +50,8 @@ def descend(criterion: Criterion, tolerance: float) -> Descent:
             found = criterion.values(point(z))
         except FinettiError:  # A policy without a value simply loses.
             found = first + math.nan
+        if found[0] < lowest[0]:
+            lowest[:] = found[0], z.copy()
         return np.where(np.isfinite(found), found, first + 1e6 * norms * [1, -1][: len(first)])
 
     def gradients(z: Array) -> Array:
@@ -72,13 +77,22 @@ def descend(criterion: Criterion, tolerance: float) -> Descent:
             jac=lambda z: gradients(z)[0] / unit,
             method="SLSQP",
             constraints=constraints,
-            options={"ftol": float(np.clip(2e-3 * tolerance * abs(first[0]) / unit, 1e-14, 1e-5)), "maxiter": _MOST_ITERATIONS},
+            options={
+                "ftol": float(np.clip(2e-3 * tolerance * abs(first[0]) / unit, 1e-14, 1e-5)),
+                "maxiter": _MOST_ITERATIONS,
+            },
         )
+    if not has_target and np.all(matrix @ lowest[1] <= room + 1e-9):
+        found.x = lowest[1]  # A search that fails may end above a point that it has seen.
     last, end = values(found.x), point(found.x)
     near = 1e-9 * box.sizes(end)
     end = np.where(end <= box.lower + near, box.lower, np.where(end >= box.upper - near, box.upper, end))
     if not has_target:
-        return Descent(end, last[0], first[0] - last[0], 0.0, 0.0) if last[0] <= first[0] else Descent(start, first[0], 0.0, 0.0, 0.0)
+        return (
+            Descent(end, last[0], first[0] - last[0], 0.0, 0.0)
+            if last[0] <= first[0]
+            else Descent(start, first[0], 0.0, 0.0, 0.0)
+        )
     # At the optimum the cost's gradient is a positive blend of those of the constraints that bind.
     (of_cost, of_slack), binds = gradients(found.x), room - matrix @ found.x < 1e-7
     price = 0.0

@@ -40,7 +40,9 @@ class Expectation:
 
     @classmethod
     def plain(cls, model: Model) -> "Expectation":
-        return cls(replace(model, lower=-math.inf) if model.can_rescue else model, float, own_frame(model) or frame_of(model))
+        return cls(
+            replace(model, lower=-math.inf) if model.can_rescue else model, float, own_frame(model) or frame_of(model)
+        )
 
     @property
     def state(self) -> float:
@@ -57,23 +59,26 @@ class Expectation:
 class Envelope:
     """The solutions on the finest meshes, from which those of nearby problems follow."""
 
-    def __init__(self, base: Expectation, curve: MeshCurve) -> None:
+    def __init__(self, base: Expectation, curve: MeshCurve, tolerance: float) -> None:
+        self.tolerance = tolerance
         self._base, self._anchors, state = base, base.anchors(), floats([base.state])
         self._goal = Goal(state, 1e-8, not base.model.payoffs.is_exit_probability, base.model.scale)
-        self._levels = [(k, self._settled(k, each)) for k, each in enumerate(curve.refined.levels)][-3:]
-        self.cut_effect = float(curve.refined.cut_effect(state)[0] / self._goal.sizes(self._levels[-1][1].profile)[0])
+        self._solved, self._settled = curve.refined.levels, dict[int, tuple[Discrete | History, float]]()
+        self.levels = range(len(self._solved))[-4:]
+        self.cut_effect = float(curve.refined.cut_effect(state)[0] / self._goal.sizes(self._solved[-1].profile)[0])
         """The relative change of the value that the cut ends of the mesh may cause."""
-        self.here = floats([value() for value in self.values(base)])
 
-    def _settled(self, level: int, solved: Discrete | History) -> Discrete | History:
-        """An error of the policy counts in the value by its square, but in a derivative in full."""
-        model = self._base.model
-        if isinstance(solved, Discrete) and model.open_ranges:
-            return iterate(model, solved.nodes, self._goal, solved, level + 4)  # With a closer quadrature of claims.
-        return solved
+    def here(self, level: int) -> float:
+        """The value on one mesh. An error of the policy counts in it by its square, but in a derivative in full."""
+        if level not in self._settled:
+            model, solved = self._base.model, self._solved[level]
+            if isinstance(solved, Discrete) and model.open_ranges:
+                solved = iterate(model, solved.nodes, self._goal, solved, level)
+            self._settled[level] = solved, self._value(self._base, level, solved, solved.nodes)
+        return self._settled[level][1]
 
-    def values(self, near: Expectation) -> list[Callable[[], float]]:
-        """For each mesh, coarsest first, a function that gives the value of the nearby problem on it."""
+    def rises(self, near: Expectation) -> Callable[[int], float]:
+        """From the level of a mesh to how much more the nearby problem is worth on it."""
         old, new = self._anchors, near.anchors()
         fixed_costs = [[bool(each.fixed_cost) for each in e.model.interventions.values()] for e in (self._base, near)]
         if not np.array_equal(np.isfinite(old), np.isfinite(new)) or fixed_costs[0] != fixed_costs[1]:
@@ -83,13 +88,14 @@ class Envelope:
         if np.any(np.diff(moved) <= 0):
             raise NotNearbyError
 
-        def on(level: int, solved: Discrete | History) -> Callable[[], float]:
+        def rise(level: int) -> float:
+            here, (solved, _) = self.here(level), self._settled[level]
             nodes = solved.nodes + np.interp(solved.nodes, places, moved - places)
             for before, after in zip(places, moved, strict=True):
                 nodes[solved.nodes == before] = after
-            return lambda: self._value(near, level, solved, nodes)
+            return self._value(near, level, solved, nodes) - here
 
-        return [on(*each) for each in self._levels]
+        return rise
 
     def _value(self, near: Expectation, level: int, solved: Discrete | History, nodes: Array) -> float:
         model = near.model

@@ -77,7 +77,7 @@ def by_envelope(model: Model, best: Solution, directions: Mapping[str, Direction
     if isinstance(model.objective, MeanVariance):
         return _mean_variance(model, best, directions)
     if isinstance(model.objective, Utility):
-        return _slopes(_utility, model, _solved(_utility(model), best.tolerance), directions)
+        return _along(_solved(_utility(model), best.tolerance), _utility, directions)
     if not isinstance(best._curve, MeshCurve):
         return {}
 
@@ -87,11 +87,13 @@ def by_envelope(model: Model, best: Solution, directions: Mapping[str, Direction
         return Expectation.plain(model.with_policy({n: best.policy[n] for n in idle if n in model.open_controls}))
 
     base = plain(model)
-    return _slopes(plain, model, best._curve, directions) if base.model.lower <= base.state < base.frame.top else {}
+    if not base.model.lower <= base.state < base.frame.top:
+        return {}
+    return _along(Envelope(base, best._curve, best.tolerance), plain, directions)
 
 
-def _solved(base: Expectation, tolerance: float) -> MeshCurve:
-    return MeshCurve(base.model, base.frame, floats([base.state]), tolerance)
+def _solved(base: Expectation, tolerance: float) -> Envelope:
+    return Envelope(base, MeshCurve(base.model, base.frame, floats([base.state]), tolerance), tolerance)
 
 
 def _utility(model: Model) -> Expectation:
@@ -113,7 +115,7 @@ def _mean_variance(model: Model, best: Solution, directions: Mapping[str, Direct
         return Expectation(Aims(model)._aiming(aim, model.start), partial(value, aim), Frame())
 
     def tilt(aim: float) -> tuple[Envelope, Slope]:
-        envelope = Envelope(base := aimed(aim, model), _solved(base, best.tolerance))
+        envelope = _solved(aimed(aim, model), 3 * best.tolerance)
         return envelope, _slope(envelope, lambda change: aimed(aim + change, model), reach, False)
 
     reach = math.sqrt(shot.miss)
@@ -141,12 +143,6 @@ def _mean_variance(model: Model, best: Solution, directions: Mapping[str, Direct
     }
 
 
-def _slopes(
-    seen: Callable[[Model], Expectation], model: Model, curve: MeshCurve, directions: Mapping[str, Direction]
-) -> dict[str, Slope]:
-    return _along(Envelope(seen(model), curve), seen, directions)
-
-
 def _along(
     envelope: Envelope, seen: Callable[[Model], Expectation], directions: Mapping[str, Direction]
 ) -> dict[str, Slope]:
@@ -165,29 +161,34 @@ def _along(
 def _slope(envelope: Envelope, near: Callable[[float], Expectation], size: float, is_guess: bool) -> Slope:
     """One short step on every mesh, extrapolated. A second one, on the coarsest, takes out the curvature."""
 
-    def values(step: float) -> list[Callable[[], float]]:
+    def rises(step: float) -> Callable[[int], float]:
         try:
             moved = near(step)
         except FinettiError:
             raise NotNearbyError from None
         if not moved.model.lower <= moved.state <= moved.model.upper:
             raise NotNearbyError
-        return envelope.values(moved)
+        return envelope.rises(moved)
 
-    here, step = envelope.here, _STEP * size
+    coarsest, *finer = envelope.levels
+    here, step = envelope.here(coarsest), _STEP * size
     try:
-        ahead = values(step)
+        ahead = rises(step)
     except NotNearbyError:
-        ahead = values(step := -step)
-    rise = ahead[0]() - here[0]
-    if is_guess and abs(rise) > 100 * _STEP * abs(here[0]) > 0:
-        ahead = values(step := step * _STEP * abs(here[0] / rise))
-        rise = ahead[0]() - here[0]
-    rises = floats([rise, *(value() - base for value, base in zip(ahead[1:], here[1:], strict=True))])
-    bend = (values(2 * step)[0]() - here[0] - 2 * rise) / 2
-    slope, error = map(float, extrapolate((rises - bend) / step))
+        ahead = rises(step := -step)
+    found = [ahead(coarsest)]
+    if is_guess and abs(found[0]) > 100 * _STEP * abs(here) > 0:
+        ahead = rises(step := step * _STEP * abs(here / found[0]))
+        found = [ahead(coarsest)]
+    bend = (rises(2 * step)(coarsest) - 2 * found[0]) / 2
+    found.append(ahead(finer[0]))
+    for level in finer[1:]:
+        found.append(ahead(level))
+        slope, error = map(float, extrapolate((floats(found) - bend) / step))
+        if error <= min(100 * envelope.tolerance, 1e-3) * max(abs(slope), 1e-2 * abs(here) / size):
+            break  # The finest mesh costs more than all the others.
     # The value beyond a cut is the more sensitive for lying many e-folds away.
-    error += 10 * envelope.cut_effect * abs(slope) + (abs(bend) / 2 + 1e-13 * abs(here[-1])) / abs(step)
+    error += 10 * envelope.cut_effect * abs(slope) + (abs(bend) / 2 + 1e-13 * abs(here)) / abs(step)
     if not math.isfinite(slope + error):
         raise NotNearbyError
     return slope, error

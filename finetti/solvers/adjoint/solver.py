@@ -22,6 +22,7 @@ from finetti.solvers.families import Solve, best_in_family
 from finetti.solvers.final.target import QuadraticTarget
 from finetti.solvers.final.utility_hjb import ExpectedUtility
 from finetti.solvers.hjb import HJB
+from finetti.solvers.hjb.frontier import Frontier, frame_of
 
 _TOLERANCE = 1e-4
 _SCHEDULE_STAGES = ((4, 1, 16), (8, 1, 32), (16, 2, 48), (32, 2, 96), (64, 3, 128))
@@ -44,7 +45,9 @@ class AdjointGradient(Solver):
             return "it has no schedule or parametric policy to tune for this objective"
         for name, policy in policies.items():
             if name in model.interventions or not isinstance(policy, (Deterministic, Parametric, Constant)):
-                return f"it chooses deterministic, parametric and constant policies, and that of {name} is {policy.kind}"
+                return (
+                    f"it chooses deterministic, parametric and constant policies, and that of {name} is {policy.kind}"
+                )
             if isinstance(policy, Deterministic) and policy.limits:
                 return f"the limits on {name} need the convex solver"
             if isinstance(policy, Deterministic) and math.isinf(model.payoffs.horizon):
@@ -65,7 +68,7 @@ class AdjointGradient(Solver):
                 raise
             return best_in_family(model, states, tolerance or aim, self._value)
         best = self._value(model.with_policy(tuned.family.policy), states, 0.6 * aim)
-        error = best.error + tuned.gain_left
+        error = best.error + tuned.gain_left(best)
         points = tuple(replace(point, error=error) if point.state == model.start else point for point in best.points)
         return replace(best, error=error, points=points, tolerance=aim, method=tuned.method(best))
 
@@ -88,8 +91,20 @@ class AdjointGradient(Solver):
 @dataclass(frozen=True)
 class _Tuned:
     family: Family
-    gain_left: float
-    price: float = 0.0
+    gain: float = 0.0
+    """What finer schedules and meshes may still gain, to judge by the last ones."""
+    last: Descent | None = None
+
+    @property
+    def price(self) -> float:
+        return self.last.price if self.last else 0.0
+
+    def gain_left(self, valued: Solution) -> float:
+        """A mesh that misjudges the value by some share misplaces the policy as much, which loses its square."""
+        size = abs(valued.value)
+        miss = abs(abs(self.last.cost) - size) if self.last else 0.0
+        gain = self.gain + (miss * min(miss / size, 1.0) if size else miss)
+        return min(gain, size) if valued._model.payoffs.is_exit_probability else gain
 
     def method(self, valued: Solution) -> str:
         return f"gradient (adjoint, {len(self.family.point)} numbers), valued by {valued.method}"
@@ -99,7 +114,12 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
     """Descend on ever finer schedules and meshes, until one more refinement gains next to nothing."""
     family = Family.of(model)
     if model.payoffs.horizon == 0 or not model.lower <= model.start <= model.upper:
-        return _Tuned(family.at_level(0.5) if model.payoffs.horizon == 0 else family, 0.0)
+        return _Tuned(family)
+    if all(isinstance(block, Knots) for block in family.blocks.values()):
+        if isinstance(frame := frame_of(model), Frontier) and model.start >= frame.top:  # Ruin can be ruled out.
+            actions = model.named(frame.action)
+            safe = [np.tile(actions[name], len(getattr(each, "times", ()))) for name, each in family.blocks.items()]
+            return _Tuned(replace(family, point=np.concatenate(safe)))
     has_schedule = any(isinstance(model.policy[name], Deterministic) for name in model.open_controls)
     stages = _SCHEDULE_STAGES if has_schedule else _RULE_STAGES
     with progress.watched_by(None):
@@ -107,7 +127,7 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
     gains, is_stale = [math.inf], False
     for done, (segments, level, steps) in enumerate(stages):
         progress.report("Tuning the policy", done / len(stages))
-        for _ in range(12):
+        for _ in range(20):
             if is_stale:
                 with progress.watched_by(None):
                     setting = Setting.around(model, family, 1e-3)
@@ -118,6 +138,8 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
                 break
             if abs(found.cost) < 1e-6 * found.gain and not criterion.is_probability:
                 break  # A cost that can be shed altogether always changes by a large share.
+        else:
+            raise UnsolvableError("the value keeps improving without limit; bound the actions or the parameters")
         _check_reached(found)
         gains.append(found.gain)
         if done > has_schedule and found.gain <= 0.35 * tolerance * abs(found.cost):
@@ -128,7 +150,7 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
             block.check_felt(own, criterion.times, criterion.states)
     # Gains that shrink slowly promise more of them.
     ratio = min(gains[-1] / max(gains[-2], 1e-300), 0.75)
-    return _Tuned(family, gains[-1] * max(1.0, ratio / (1 - ratio)) + 0.01 * tolerance * abs(found.cost), found.price)
+    return _Tuned(family, gains[-1] * max(1.0, ratio / (1 - ratio)) + 0.01 * tolerance * abs(found.cost), found)
 
 
 def _first(model: Model, family: Family) -> tuple[Family, Setting]:
@@ -143,7 +165,9 @@ def _first(model: Model, family: Family) -> tuple[Family, Setting]:
             if failure.favourable:
                 raise
             if member is members[-1]:
-                raise UnsolvableError(f"the policy from which tuning starts has no value; guess a better one: {failure}") from None
+                raise UnsolvableError(
+                    f"the policy from which tuning starts has no value; guess a better one: {failure}"
+                ) from None
     criterion = Criterion(setting, member, 0, 8)
 
     def cost(other: Family) -> tuple[float, float]:
@@ -169,7 +193,7 @@ def _met(model: Model, tuned: _Tuned, tolerance: float, value: Solve) -> Solutio
     held = model.with_policy(tuned.family.policy)
     if not tuned.price:
         best = value(held, at, 0.6 * tolerance)
-        return replace(best, error=best.error + tuned.gain_left, method=tuned.method(best))
+        return replace(best, error=best.error + tuned.gain_left(best), method=tuned.method(best))
     per_variance = tuned.price if objective.target_mean is None else 1 / tuned.price
     priced = MeanVariance(objective.horizon, risk_aversion=2 * per_variance)
     best = value(replace(held, objective=priced, payoffs=priced.payoffs()), at, 0.5 * tolerance)
@@ -180,6 +204,7 @@ def _met(model: Model, tuned: _Tuned, tolerance: float, value: Solve) -> Solutio
         variance = found = (mean - best.value) / per_variance
     moved = abs(variance - best.statistics["variance"])
     error = best.error + per_variance * moved**2 / max(variance, moved, 1e-300)
-    error = error / (1.0 if objective.target_mean is None else per_variance) + tuned.gain_left
+    error = error / (1.0 if objective.target_mean is None else per_variance)
+    error += tuned.gain_left(replace(best, value=found))
     statistics = {"mean": mean, "variance": variance}
     return replace(best, value=found, error=error, statistics=statistics, method=tuned.method(best))
