@@ -4,6 +4,7 @@ from finetti.control import (
     Action,
     Adaptive,
     Barrier,
+    ByRegime,
     CapitalInjection,
     Constant,
     Deterministic,
@@ -24,7 +25,7 @@ from finetti.errors import FinettiError, InputError, UnsolvableError
 from finetti.files import load
 from finetti.objectives import DiscountedDividends, LongRunCost, Maximize, MeanVariance, Minimize, Ruin, Utility
 from finetti.problem import Problem
-from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion, SparreAndersen, ThinnedPolicies
+from finetti.processes import CramerLundberg, DiffusionSurplus, JumpDiffusion, Regimes, SparreAndersen, ThinnedPolicies
 from finetti.processes.laws import (
     Discrete,
     Empirical,
@@ -38,12 +39,13 @@ from finetti.processes.laws import (
     Weibull,
 )
 from finetti.results import Solution
-from finetti.studies import compare, evaluate, frontier, ruin, simulate, solve, stationary
+from finetti.studies import compare, evaluate, frontier, ruin, sensitivity, simulate, solve, stationary
 
 __all__ = [
     "Action",
     "Adaptive",
     "Barrier",
+    "ByRegime",
     "CapitalInjection",
     "Constant",
     "CramerLundberg",
@@ -74,6 +76,7 @@ __all__ = [
     "PhaseType",
     "Problem",
     "ProportionalReinsurance",
+    "Regimes",
     "RiskyInvestment",
     "Ruin",
     "Solution",
@@ -91,6 +94,7 @@ __all__ = [
     "frontier",
     "load",
     "ruin",
+    "sensitivity",
     "simulate",
     "solve",
     "stationary",

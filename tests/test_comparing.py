@@ -60,9 +60,9 @@ def test_a_row_with_no_finite_value_is_left_out_with_its_reason():
 
 
 def test_a_stop_is_compared_with_never_stopping():
-    stock = fi.JumpDiffusion(lambda t, x, u: 0.05 * x, lambda t, x, u: 0.3 * x, domain=(0, math.inf))
-    put = fi.Problem(stock, {"exercise": fi.Stop(lambda t, x: jnp.maximum(1 - x, 0))}, fi.Maximize(discount=0.05), 1.0)
-    power = 0.1 / 0.09
+    stock = fi.JumpDiffusion(lambda t, x, u: 0.5 * x, lambda t, x, u: 0.3 * x, domain=(0, math.inf))
+    put = fi.Problem(stock, {"exercise": fi.Stop(lambda t, x: jnp.maximum(1 - x, 0))}, fi.Maximize(discount=0.5), 1.0)
+    power = 2 * 0.5 / 0.3**2
     level = power / (1 + power)
     compared = fi.compare(put, paths=500)
     check(compared, adaptive=(1 - level) * level**power, none=0)
@@ -76,3 +76,31 @@ def test_impulses_stay_adaptive_beside_constant_actions():
     assert {name: [each.kind for each in row.values()] for name, row in rows.items()} == {
         kind: [kind, "adaptive"] for kind in ("adaptive", "deterministic", "constant")
     }
+
+
+def test_with_a_horizon_a_stop_is_drawn_as_a_region_and_as_the_share_stopped():
+    stop = {"quit": fi.Stop(lambda t, x: jnp.maximum(-x, 0))}
+    problem = fi.Problem(fi.JumpDiffusion(0.5, 1.0), stop, fi.Maximize(horizon=1), start=0.0)
+    compared = fi.compare(problem, paths=200)
+    share = compared.plot().axes[0]
+    assert share.get_ylabel() == "share stopped" and 0.1 < share.lines[0].get_ydata()[-1] < 0.9
+    assert compared.strategies["adaptive"].solution.plot().axes[-1].get_title("left") == "quit region"
+
+
+def test_regimes_that_are_alike_compare_as_one():
+    compared = fi.compare(REGULATOR.replace(process=fi.Regimes([NOISE, NOISE], [[0, 1], [2, 0]])), paths=300)
+    check(compared, adaptive=math.sqrt(5) - 1, constant=5 / 3)
+    assert [label.get_text() for label in compared.plot().axes[0].get_yticklabels()] == ["adaptive", "constant"]
+
+
+def test_several_states():
+    """The second state is left alone, and adds 0.5 to every value."""
+    process = fi.JumpDiffusion(lambda t, x, u: jnp.array([u["push"], 0.0]), [[1, 0], [0, 0.5]])
+    cost = fi.Minimize(lambda t, x, u: x @ x + u["push"] ** 2, discount=1.0)
+    problem = fi.Problem(process, {"push": fi.Action()}, cost, start=[1.0, 0.5])
+    assert (
+        list(worth_comparing(problem.replace(objective=cost.replace(horizon=1)).lower_vector()))[1] == "deterministic"
+    )
+    compared = fi.compare(problem, policies={"unit": {"push": lambda t, x: -x[0]}}, paths=300)
+    check(compared, adaptive=math.sqrt(5) - 0.5, constant=5 / 3 + 0.5, unit=4 / 3 + 0.5)
+    assert compared.plot().axes[0].get_xlabel() == "expected cost"

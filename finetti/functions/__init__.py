@@ -100,7 +100,7 @@ class _Trace:
         import jax
 
         with jax.enable_x64(True):
-            traced = jax.make_jaxpr(function)(*(jax.ShapeDtypeStruct(shape, np.float64) for shape in shapes))
+            traced = jax.make_jaxpr(function)(*map(np.zeros, shapes))
             try:
                 self.replay: Replay | None = Replay(traced)
             except UnsupportedError:

@@ -58,11 +58,11 @@ def plot_solution(solution: "Solution", states: ArrayLike | None = None, spread:
         draw_actions(panel, curve.state, curve.actions[name], model.parts(name))
         panel.set_ylabel(name, parse_math=False)
         panel.set_title(kind_of(model.controls[name]), loc="left", fontsize="small", color="dimgray")
-        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{kind_of(model.controls[name])} region")
+        _draw_region(axes[0], x, regions.get(name, []), f"C{place + 2}", f"{model.controls[name].kind or name} region")
         _draw_region(panel, x, regions.get(name, []), f"C{place + 2}", None)
     finish(axes, state_name(model))
     if math.isfinite(model.payoffs.horizon) and model.controls:
-        add_times(figure, model, np.quantile(x, [0.05, 0.15, 0.3, 0.6]))
+        add_times(figure, model, np.quantile(x, [0.05, 0.15, 0.3, 0.6]), x)
     return figure
 
 

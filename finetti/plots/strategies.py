@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from finetti.arrays import Array, floats
+from finetti.control import Stop
 from finetti.model import Model
 from finetti.plots.drawing import action_lines, finish, panels, show_zero, state_name
 from finetti.plots.states import TOLERANCE, default_states
@@ -90,13 +91,17 @@ def plot_paths(solutions: Mapping[str, "Solution"], samples: Mapping[str, tuple[
 
 
 def _actions(model: Model, t: Array, x: Array) -> list[tuple[str, Array]]:
-    """The actions along the paths, before the horizon and until a path stops."""
+    """The actions along the paths, before the horizon and until a path stops. A stop shows as the share that has."""
     t, x = t[:-1], x[:, :-1]
     level = x - model.payoffs.floor_growth * t
     running = (level >= model.lower) & (level <= model.upper)
     x = np.where(running, x, model.start)
     lines = [line for name, policy in model.policy.items() for line in action_lines(model, name, policy(t, x))]
-    return [(label, np.where(running, actions, np.nan)) for label, actions in lines]
+    stopped = ("share stopped", 1 - running.mean(axis=0, keepdims=True))
+    return [
+        stopped if isinstance(model.controls.get(label), Stop) else (label, np.where(running, actions, np.nan))
+        for label, actions in lines
+    ]
 
 
 def _draw_fan(panel: "Axes", t: Array, values: Array, color: str) -> None:

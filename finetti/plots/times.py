@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from finetti.arrays import Array, floats
+from finetti.control import Stop
 from finetti.errors import InputError
 from finetti.model import Model
 from finetti.plots.drawing import action_lines, finish, panels, show_zero, state_name
@@ -34,12 +35,15 @@ def plot_final(solution: "Solution", states: Array | None) -> "Figure":
         _draw_family(panel, x, actions, [f"time {t:.3g}" for t in times], "at any time", "plasma")
         panel.set_ylabel(label, parse_math=False)
     finish(axes, state_name(model))
-    add_times(figure, model, np.quantile(x, [0.1, 0.35, 0.6, 0.85]))
+    add_times(figure, model, np.quantile(x, [0.1, 0.35, 0.6, 0.85]), x)
     return figure
 
 
-def add_times(figure: "Figure", model: Model, states: Array) -> None:
-    """Widen the figure by a column that shows each action against time, at about these states."""
+def add_times(figure: "Figure", model: Model, states: Array, shown: Array) -> None:
+    """Widen the figure by a column that shows each action against time, at about these states.
+
+    For a stop it shows where, among the states `shown`, the process is stopped.
+    """
     step = 10.0 ** math.floor(math.log10(np.diff(states).min() / 2))
     x = np.round(states / step) * step + 0.0
     t = np.linspace(0.0, model.payoffs.horizon, _TIMES, endpoint=False)  # At the horizon nothing is left to choose.
@@ -51,8 +55,13 @@ def add_times(figure: "Figure", model: Model, states: Array) -> None:
     axes = list(left[:, 1].subgridspec(len(lines), 1).subplots(sharex=True, squeeze=False)[:, 0])
     name = state_name(model)
     for panel, (label, actions) in zip(axes, lines, strict=True):
-        _draw_family(panel, t, actions, [f"{name} {each:.6g}" for each in x], f"at any {name}", "viridis")
-        panel.set_ylabel(label, parse_math=False)
+        if isinstance(model.controls.get(label), Stop):
+            panel.contourf(t, shown, model.policy[label](t, shown[:, None]), [0.5, 1.5], colors="C2", alpha=0.3)
+            panel.set_title(f"{label} region", loc="left", fontsize="small", color="dimgray", parse_math=False)
+            panel.set_ylabel(name)
+        else:
+            _draw_family(panel, t, actions, [f"{name} {each:.6g}" for each in x], f"at any {name}", "viridis")
+            panel.set_ylabel(label, parse_math=False)
     finish(axes, "time")
 
 

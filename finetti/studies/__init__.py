@@ -3,9 +3,21 @@
 from finetti.studies.comparing import compare
 from finetti.studies.frontiers import frontier
 from finetti.studies.ruin_study import METHODS, ruin
+from finetti.studies.sensitivity import sensitivity
 from finetti.studies.simulating import simulate
 from finetti.studies.solving import evaluate, solve
 from finetti.studies.stationary_study import stationary
 from finetti.studies.strategies import STRATEGIES
 
-__all__ = ["METHODS", "STRATEGIES", "compare", "evaluate", "frontier", "ruin", "simulate", "solve", "stationary"]
+__all__ = [
+    "METHODS",
+    "STRATEGIES",
+    "compare",
+    "evaluate",
+    "frontier",
+    "ruin",
+    "sensitivity",
+    "simulate",
+    "solve",
+    "stationary",
+]

@@ -5,10 +5,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from finetti.model import Model
 from finetti.plots import plot_paths, plot_rows, plot_values
+from finetti.processes import Regimes
 from finetti.results import Simulation, Solution, plain
 from finetti.solvers.simulation import sample_paths
+from finetti.vector_results import VectorSolution
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +63,7 @@ class Comparison:
         """
         solutions = {name: row.solution for name, row in self.strategies.items()}
         first = next(iter(self.strategies.values()))
-        if type(first.solution._model) is not Model:
+        if isinstance(first.solution, VectorSolution) or isinstance(first.solution._model.process, Regimes):
             return plot_rows(solutions, {name: row.simulated for name, row in self.strategies.items()})
         if math.isinf(first.solution._model.payoffs.horizon):
             return plot_values(solutions)
