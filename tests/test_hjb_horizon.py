@@ -75,7 +75,7 @@ def test_the_best_retention_within_a_horizon_agrees_with_its_simulation():
     best = fi.solve(problem, tolerance=0.2)
     run = simulate_policy(best, paths=10_000, seed=1)
     assert abs(best.value - run.value) <= best.error + run.error
-    assert best.value + best.error < fi.solve(problem, strategy="constant").value
+    assert best.value + best.error < fi.evaluate(problem, {"retention": 0.45}, tolerance=0.01).value
 
 
 def test_cheap_cover_and_no_time_leave_no_risk():

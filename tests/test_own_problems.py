@@ -103,9 +103,9 @@ def test_a_faulty_function_is_named(running, message):
         fi.solve(uncontrolled(running, volatility=1))
 
 
-def test_an_endless_problem_may_not_change_with_time():
-    with pytest.raises(fi.UnsolvableError, match="changes with time"):
-        fi.solve(uncontrolled(lambda t, x, u: jnp.sin(t), volatility=1))
+def test_an_endless_payoff_that_outgrows_the_discount_with_time():
+    with pytest.raises(fi.UnsolvableError, match="infinite|not finite"):
+        fi.solve(uncontrolled(lambda t, x, u: jnp.exp(0.6 * t), volatility=1))
 
 
 def test_the_hosts_jax_settings_are_left_alone():

@@ -71,6 +71,8 @@ class Equilibrium(Solver):
             return "it needs Poisson arrivals, under which the time since the last claim does not matter"
         if model.open_controls != model.steered_controls or any(map(model.bands, model.interventions)):
             return "it finds no equilibrium with amounts that move at once"
+        if model.uncontrolled.marks is not None:
+            return "it finds no equilibrium under jump_size; state losses as claims"
         if model.claims is not None and math.isfinite(model.lower):
             return "it finds no equilibrium where claims can carry the state out of its domain"
         return None

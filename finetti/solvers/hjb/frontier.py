@@ -63,7 +63,7 @@ def frame_of(model: Model) -> Frame:
     else:
         path = mean_path(model, action, payoffs.horizon, model.lower)
     for t, x in zip(times, path(times), strict=True):
-        best = riskless_action(model, t, x) if x >= model.lower else None
+        best = riskless_action(model, t, x) if x >= model.lower - 1e-9 * model.scale else None
         if best is None or mean_speed(model, best, t, x) > mean_speed(model, action, t, x):
             return Frame()
     return Frontier(model.lower, action, path)

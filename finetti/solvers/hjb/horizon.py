@@ -235,4 +235,6 @@ class Evolving:
         return blame, float(importance @ np.abs(values[-1] - coarse.values[-1]))
 
     def can_refine(self, solved: History) -> bool:
-        return 5 * solved.work <= _MOST_WORK
+        # A given policy valued roughly is one of many in a search, and a poor one should not hold that up.
+        hurried = not self.model.open_controls and self.goal.tolerance >= 1e-3
+        return 5 * solved.work <= _MOST_WORK / (30 if hurried else 1)

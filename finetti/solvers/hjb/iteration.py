@@ -44,6 +44,10 @@ class Goal:
             )
         return np.maximum(sizes, 1e-250)
 
+    def distance(self, old: Profile, new: Profile) -> float:
+        """The largest relative change at the states."""
+        return float(np.max(np.abs(new(self.states) - old(self.states)) / self.sizes(new)))
+
 
 @dataclass(frozen=True)
 class Discrete:
@@ -118,6 +122,7 @@ def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, leve
         chosen, moves = inherited(model, guess.nodes, guess.chosen, nodes), mover.first(guess.nodes, guess.moves)
 
     everywhere, previous, changes = np.arange(len(nodes)), None, [np.inf]
+    bounds, special = limits(model, 0.0, nodes), landmarks(model, nodes)
     for remaining in range(_MOST_ITERATIONS, -1, -1):
         rows = scheme.rows(everywhere, chosen)
         equations = scheme.equations(rows)
@@ -128,17 +133,21 @@ def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, leve
         if not model.open_ranges:
             break
         if previous is not None:
-            changes.append(np.max(np.abs(profile(goal.states) - previous(goal.states)) / goal.sizes(profile)))
+            changes.append(goal.distance(previous, profile))
             # Once the changes fall fast, the next is a small share of this one.
             share = min(max(10 * changes[-1] / changes[-2], 0.03), 1.0) if 0 < changes[-2] < np.inf else 1.0
             unsettled = unsettled + share * np.abs(profile.values - previous.values)
             stalled = len(changes) > 8 and changes[-1] < 1e-3 and changes[-1] > 0.5 * max(changes[-5:-1])
-            if share * changes[-1] < (0.05 if level > 1 else 1.0) * goal.tolerance or stalled or not remaining:
+            # A coarse mesh need not be solved far beyond its own error, which the step from the guess shows.
+            step = 1.0 if guess is None else goal.distance(guess.profile, profile)
+            enough = 0.05 * goal.tolerance if level > 1 else max(goal.tolerance, 1e-3 * min(step, 1.0))
+            if share * changes[-1] < enough or stalled or not remaining:
                 break
-        search = Search(
-            partial(scheme.hamiltonian, relative), model.open_ranges, chosen, goal.tolerance, limits(model, 0.0, nodes)
-        )
-        better = search.improve(landmarks(model, nodes), breadth=12 + 2 * min(level, 6) if changes[-1] > 1e-3 else 0)
+        known = scheme.residuals(relative, everywhere, rows)
+        search = Search(partial(scheme.hamiltonian, relative), model.open_ranges, chosen, goal.tolerance, bounds, known)
+        # Without claims the cost has no cliffs, and what a wide search could find, the coarser meshes have found.
+        wide = changes[-1] > 1e-3 and (level < 3 or model.claims is not None)
+        better = search.improve(special, breadth=12 + 2 * min(level, 6) if wide else 0)
         # A probability that underflows says nothing about the actions.
         chosen = np.where((values == 0) & (not goal.signed) | (values != 0) & (np.abs(values) < 1e-280), chosen, better)
         previous = profile
@@ -191,4 +200,20 @@ def inherited(model: Model, old: Array, chosen: Array, nodes: Array) -> Array:
     taken = carried(model, chosen[:, nearest], old[nearest], nodes)
     lower, upper = (floats([getattr(part, end) for part in model.open_ranges])[:, None] for end in ("lower", "upper"))
     continued = taken + slopes * (np.clip(nodes, old[0], old[-1]) - old[nearest])
+    if old[0] == nodes[0] and nodes[1] < old[1] and len(old) > 6:
+        continued = _toward_the_end(
+            old, chosen, nodes, continued, np.where(chosen[:, [2]] > chosen[:, [3]], upper, lower)
+        )
     return np.where((taken == chosen[:, nearest]) & (continued > lower) & (continued < upper), continued, taken)
+
+
+@np.errstate(all="ignore")
+def _toward_the_end(old: Array, chosen: Array, nodes: Array, actions: Array, bound: Array) -> Array:
+    """An action that nears its bound like a power of the distance to the lower end goes on doing so.
+
+    Policy iteration would only halve its distance from the bound in each round.
+    """
+    gaps, distances, near = chosen[:, 3:5] - bound, old[3:5] - old[0], nodes < old[3]
+    power = np.log(gaps[:, 1:] / gaps[:, :1]) / np.log(distances[1] / distances[0])
+    continued = bound + gaps[:, :1] * ((nodes - old[0]) / distances[0]) ** power
+    return np.where(near & (power > 0.4) & (power < 2), continued, actions)

@@ -160,9 +160,11 @@ def _adapt(equation: Equation[S], mesh: Mesh, guess: S) -> tuple[Mesh, S, S]:
         guess = equation.solve(mesh, 1, coarse)
         blame, from_steps = _blame(equation, mesh, coarse, guess)
         # A cell's share of the error goes with its width cubed; this is the share if a fair number had equal ones.
-        fair = max((np.cbrt(blame).sum() / (12 * -np.log10(tolerance) + 1)) ** 3, 0.3 * tolerance)
+        count = 12 * -np.log10(tolerance) + 1
+        fair = max((np.cbrt(blame).sum() / count) ** 3, 0.3 * tolerance)
         tips = _tips(mesh, coarse.profile, guess.profile, blame / tolerance)
-        placed = (blame.max() < 6 * fair and tips.min() > 0.02) or len(mesh.base) > 300
+        even = blame.max() < 6 * fair or (blame.max() < 30 * fair and blame.sum() < 2 * count * fair)
+        placed = (even and tips.min() > 0.02) or len(mesh.base) > 300
         totals.append(blame.sum())
         placed |= len(totals) > 3 and totals[-1] > 0.9 * totals[-2]
         hurried = from_steps > 3 * max(np.minimum(blame, fair).sum(), 10 * tolerance) and mesh.steps < 32

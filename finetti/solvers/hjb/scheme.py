@@ -222,7 +222,10 @@ class Scheme:
             batches = range(0, len(index), step)
             parts = [self.hamiltonian(profile, index[i : i + step], chosen[:, i : i + step]) for i in batches]
             return np.concatenate([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
-        rows, slopes = self.rows(index, chosen), profile.padded_slopes
+        return self.residuals(profile, index, self.rows(index, chosen))
+
+    def residuals(self, profile: Profile, index: Array, rows: Rows) -> tuple[Array, Array]:
+        slopes = profile.padded_slopes
         with np.errstate(all="ignore"):
             terms = [rows.ahead * slopes[index + 1] + rows.behind * slopes[index]]
             own = [rows.source, -rows.decay * profile.values[index]]

@@ -56,13 +56,14 @@ class Search:
         chosen: Array,
         tolerance: float,
         limits: tuple[Array, Array] | None = None,
+        known: tuple[Array, Array] | None = None,
     ) -> None:
-        """`limits` narrow the ranges at each node."""
+        """`limits` narrow the ranges at each node. `known` is the cost of `chosen`, if that is at hand."""
         ends = limits or np.array([(part.lower, part.upper) for part in ranges]).T[..., None]
         self._lower, self._upper = (np.broadcast_to(end, chosen.shape) for end in ends)
         self._cost, self._ranges, self.chosen = cost, ranges, np.clip(chosen, self._lower, self._upper)
         self._all = np.arange(chosen.shape[1])
-        self._least, size = cost(self._all, chosen)
+        self._least, size = known or cost(self._all, self.chosen)
         size = np.where(np.isfinite(size), size, 0.0)
         self._slack, self._rounding = _GAIN * tolerance * size + 1e-13 * size, 1e-14 * size
 
@@ -137,7 +138,7 @@ class Search:
             vertex, gain = _parabola(best, least, sides, side_costs)
             active = gain > self._slack[nodes]
             # A few stragglers can wait for the next search.
-            if np.count_nonzero(active) <= (0 if attempt < 2 else min(len(self._all) // 20, 8)):
+            if np.count_nonzero(active) <= (0 if attempt < 1 else min(len(self._all) // 12, 24)):
                 return
             nodes, best, sides = nodes[active], best[active], sides[active]
             trials = np.column_stack([vertex[active], (sides + best[:, None]) / 2])
