@@ -5,6 +5,7 @@ from typing import Any, Protocol
 from finetti.arrays import Array
 from finetti.errors import InputError, UnsolvableError, suggestion
 from finetti.results import Solution
+from finetti.solvers.gradient.paths import PathGradient
 from finetti.solvers.hjb.grid import GridHJB
 from finetti.vector_model import VectorModel
 
@@ -20,7 +21,7 @@ class VectorSolver(Protocol):
     def solve(self, model: VectorModel, states: Array, tolerance: float | None) -> Solution: ...
 
 
-VECTOR_SOLVERS: tuple[VectorSolver, ...] = (GridHJB(),)
+VECTOR_SOLVERS: tuple[VectorSolver, ...] = (GridHJB(), PathGradient())
 """The most accurate first."""
 
 
