@@ -7,10 +7,12 @@ import numpy as np
 
 from finetti import progress
 from finetti.arrays import Array
+from finetti.control.policies import Rule
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.simulation.coefficients import Coefficients
+from finetti.solvers.simulation.ends import checked_payoff
 from finetti.solvers.simulation.paths import Limits, Outcome, Walker
 from finetti.solvers.simulation.sampling import Stream, Tally, blocks
 from finetti.solvers.simulation.table import TABLE_ERROR
@@ -21,7 +23,9 @@ _STEPS_IN_ALL, _STEPS_A_PATH = 1e8, 1000
 """The effort for ultimate ruin is the larger of these."""
 _STEPS_TO_HORIZON = 2e5
 """A path that needs more is refused, because nothing could be credited for the rest of it."""
+_STEPS_TO_EXIT = 1e4
 _PILOT_PATHS = 1024
+_ENDLESS = "some paths exit too late or never, and cannot be simulated without a discount; give one, or a horizon"
 
 
 class Cutoff(ABC):
@@ -50,6 +54,8 @@ def choose_cutoff(model: Model, solved: Solution | None, paths: int, seed: int) 
         return AtSafeLevel(solved, paths)
     if payoffs.discount:
         return WhenDiscounted(model, paths, seed)
+    if not payoffs.is_exit_probability:
+        return AtExit(model, seed)
     raise UnsolvableError("payoffs that run for ever cannot be simulated without a discount; give one, or a horizon")
 
 
@@ -81,16 +87,29 @@ class AtHorizon(Cutoff):
                 f"simulating to t = {self.limits.time:g} takes too many steps; shorten the horizon or discount more"
             )
         model, end, values = self.walker.model, self.limits.time, outcome.payoff.copy()
-        if model.payoffs.terminal is not None:
+        bands, terminal = self.walker.stepper.bands, model.payoffs.terminal
+        if terminal is not None or (bands.has_stops and end == model.payoffs.horizon):
             x = model.own_state(end, outcome.state[alive := ~np.isnan(outcome.state)])
-            paid = model.payoffs.terminal(end, x, {})
-            if (bad := ~np.isfinite(paid)).any():
-                raise UnsolvableError(
-                    f"the simulation ended at x = {x[bad][0]:g}, where terminal is {paid[bad][0]:g}; "
-                    "define it wherever the state can go, or narrow the domain"
-                )
+            paid = bands.or_stop(end, x, checked_payoff("terminal", terminal, end, x) if terminal else np.zeros(x.size))
             values[alive] += math.exp(-model.payoffs.discount * end) * paid
         return values
+
+
+class AtExit(Cutoff):
+    """Every path runs until it exits or is stopped, which leaves no bias."""
+
+    def __init__(self, model: Model, seed: int) -> None:
+        self.walker = Walker(_coefficients(model, math.inf), math.inf)
+        self.limits = Limits(math.inf, math.inf, _STEPS_TO_EXIT)
+        if not (self.walker.stepper.bands.has_stops or math.isfinite(model.lower) or math.isfinite(model.upper)):
+            raise UnsolvableError(_ENDLESS)
+        # A small run finds out cheaply.
+        self.values(self.walker.walk(*next(blocks(seed, Stream.PILOT, _PILOT_PATHS)), self.limits))
+
+    def values(self, outcome: Outcome) -> Array:
+        if outcome.exhausted:
+            raise UnsolvableError(_ENDLESS)
+        return outcome.payoff
 
 
 class WhenDiscounted(AtHorizon):
@@ -113,7 +132,7 @@ class WhenDiscounted(AtHorizon):
 
     def _pays_nothing(self) -> bool:
         stepper = self.walker.stepper
-        return not (stepper.accrues or stepper.bands or stepper.model.payoffs.on_exit)
+        return not (stepper.accrues or stepper.bands or stepper.pays_ends or stepper.model.payoffs.on_exit)
 
     def _rest(self, outcome: Outcome) -> float:
         """Twice what would follow if the payoff kept fading as it did from the third quarter to the fourth."""
@@ -121,6 +140,8 @@ class WhenDiscounted(AtHorizon):
         fading = math.exp(-payoffs.discount * self.limits.time / 4)
         exits = abs(payoffs.on_exit) * fading**4 * np.count_nonzero(~np.isnan(outcome.state))
         ratio = max(fading, fourth / third if third else float(fourth > 0))
+        if self.walker.stepper.pays_ends and ratio > 0.5 and fourth < 0.01 * outcome.quarters.sum():
+            ratio = 0.5  # A few late exits or stops show no trend.
         return float(exits + 2 * fourth * ratio / (1 - ratio)) if ratio < 1 else math.inf
 
     def bias(self, outcome: Outcome) -> float:
@@ -144,7 +165,7 @@ class AtSafeLevel(Cutoff):
     def __init__(self, solved: Solution, paths: int) -> None:
         model, chance = solved._model, min(max(solved.value, 0.0), 1.0)
         coefficients = _coefficients(model, model.payoffs.horizon)
-        if coefficients.timed:
+        if coefficients.timed and not _grows_safer(coefficients):
             raise UnsolvableError("ultimate ruin cannot be simulated when the motion varies with time; give a horizon")
         self.walker = Walker(coefficients, model.payoffs.horizon)
         aim = _NEGLIGIBLE * math.sqrt(max(chance * (1 - chance), 1 / paths) / paths)
@@ -173,6 +194,18 @@ class AtSafeLevel(Cutoff):
     def bias(self, outcome: Outcome) -> float:
         below = np.searchsorted(self._levels, outcome.state[~np.isnan(outcome.state)], side="right") - 1
         return float(self._bounds[np.maximum(below, 0)].sum())
+
+
+def _grows_safer(coefficients: Coefficients) -> bool:
+    """Whether time only raises the drift, as interest on a rising floor does. The start's chances then bound all."""
+    model = coefficients.model
+    if model.process.is_plain and model.uncontrolled.interest * model.payoffs.floor_growth > 0:
+        rules = (getattr(policy, "rule", None) for policy in model.policy.values() if not policy.is_steady)
+        if math.isinf(model.payoffs.horizon) and all(isinstance(rule, Rule) for rule in rules):
+            return True
+    x, t = np.meshgrid(model.probe_states(), np.append(0, np.geomspace(1e-3, 1e6, 200)))
+    drift = coefficients.evaluate(t, x)["drift"]
+    return coefficients.timed == {"drift"} and bool((np.diff(drift, axis=0) >= -1e-9 * np.abs(drift[1:])).all())
 
 
 class AtHorizonOrSafeLevel(AtSafeLevel):

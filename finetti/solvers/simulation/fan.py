@@ -6,12 +6,11 @@ import numpy as np
 
 from finetti.arrays import Array
 from finetti.errors import InputError
-from finetti.model import Model
 from finetti.results import Solution
 from finetti.solvers.simulation.coefficients import Coefficients
 from finetti.solvers.simulation.lockstep import Lockstep, draw_key
 from finetti.solvers.simulation.sampling import Stream, blocks
-from finetti.solvers.simulation.step_size import StepSizes
+from finetti.solvers.simulation.step_size import StepSizes, natural_horizon, steps_within_domain
 
 _LEAST_STEPS, _MOST_HALVINGS = 100, 4
 
@@ -19,12 +18,12 @@ _LEAST_STEPS, _MOST_HALVINGS = 100, 4
 def sample_paths(
     solution: Solution, paths: int, seed: int, horizon: float | None = None, points: int = 101
 ) -> tuple[Array, Array]:
-    """Evenly spaced times, and the state of each path (rows) at them; NaN after ruin.
+    """Evenly spaced times, and the state of each path (rows) at them; NaN after ruin, an exit or a stop.
 
     With the same arguments, all policies for one problem meet the same claims and the same noise.
     """
     model = solution._model
-    horizon = _natural_horizon(model) if horizon is None else horizon
+    horizon = natural_horizon(model) if horizon is None else horizon
     if not 0 < horizon <= model.payoffs.horizon or math.isinf(horizon):
         raise InputError(f"must be a positive, finite time within the problem's own, not {horizon:g}", "horizon")
     for key, count, least in (("paths", paths, 1), ("points", points, 2)):
@@ -32,7 +31,7 @@ def sample_paths(
             raise InputError(f"must be at least {least}, not {count}", key)
     coefficients = Coefficients(model, horizon)
     coefficients.check_start()
-    stride = math.ceil(_LEAST_STEPS / (points - 1))
+    stride = math.ceil(max(_LEAST_STEPS, steps_within_domain(model, horizon)) / (points - 1))
     lockstep = Lockstep(coefficients, horizon, stride * (points - 1))
     halvings, times, found = _halvings(lockstep), lockstep.times[::stride], []
     for rng, count in blocks(seed, Stream.MAIN, paths):
@@ -45,20 +44,6 @@ def sample_paths(
                 states[i, recorded[i]] = np.where(move.left[i], np.nan, move.after[i])
         found.append(model.own_state(times, states))
     return times, np.vstack(found)
-
-
-def _natural_horizon(model: Model) -> float:
-    """The problem's own, or else time enough to see the state move well away. The policy has no say in it."""
-    if math.isfinite(model.payoffs.horizon):
-        return model.payoffs.horizon
-    if model.payoffs.discount:
-        return 1 / model.payoffs.discount
-    motion, distance = model.uncontrolled, model.scale
-    if math.isfinite(model.floor):
-        distance = max(distance, model.start - model.floor)
-    variance = float(np.max(motion.variance + motion.claim_rate * model.scale**2))
-    pace = abs(float(np.max(motion.net_drift))) / distance + variance / distance**2
-    return 10 / pace if 0 < pace < math.inf else 1.0
 
 
 def _halvings(lockstep: Lockstep) -> int:

@@ -15,7 +15,7 @@ from finetti.solvers.simulation.coefficients import JUMP, Coefficients
 from finetti.solvers.simulation.final_law import Figures, Sample
 from finetti.solvers.simulation.lockstep import Lockstep, Move, draw_key
 from finetti.solvers.simulation.sampling import Stream, blocks
-from finetti.solvers.simulation.step_size import longest_step
+from finetti.solvers.simulation.step_size import longest_step, steps_within_domain
 from finetti.solvers.simulation.table import TABLE_ERROR
 
 _STEPS, _MOST_HALVINGS, _PILOT_PATHS = 64, 4, 2048
@@ -80,8 +80,8 @@ class _Runner:
         self.model, self.objective, horizon = model, objective, model.payoffs.horizon
         self.coefficients = Coefficients(model, horizon)
         self.coefficients.check_start()
-        self.lockstep = Lockstep(self.coefficients, horizon, _STEPS)
-        steady = self.coefficients.constants.keys() >= {"drift", "volatility", "claim_rate"}
+        self.lockstep = Lockstep(self.coefficients, horizon, max(_STEPS, steps_within_domain(model, horizon)))
+        steady = self.coefficients.constants.keys() >= {"drift", "volatility", "event_rate"}
         self.exact = steady and not self.lockstep.stepper.bands
         tiny = 1e-9 * model.scale
         self._needs_positive = not np.isfinite(objective.features(np.array([-tiny]), tiny)).all()
@@ -134,7 +134,12 @@ class _Runner:
         (drift, pull), (noise, usual) = found["drift"], found["volatility"]
         share, cap, lump = (found[name] for name in JUMP)
         loss = np.where(found["claim_rate"] * share > 0, cap, 0.0) - lump
-        # A claim must be harmless at zero, and no larger than the surplus elsewhere.
+        if marks := self.coefficients.marks:
+            x = np.array([0.0, self.model.scale])
+            loss = np.maximum(
+                loss, -self.coefficients.jump_sizes(self.model.payoffs.horizon, x, marks.quadrature(27)[0]).min(axis=1)
+            )
+        # A jump must be harmless at zero, and no larger than the surplus elsewhere.
         return bool(noise <= 1e-6 * usual and drift >= -1e-6 * abs(pull) and (loss <= [0, self.model.scale]).all())
 
     def _watch(self, move: Move, stays_up: Array) -> None:

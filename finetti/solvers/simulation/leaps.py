@@ -7,7 +7,8 @@ import numpy as np
 
 from finetti.arrays import Array
 from finetti.model import Model
-from finetti.solvers.simulation.stepping import ROUNDING, pays_on_exit
+from finetti.solvers.simulation.ends import ROUNDING
+from finetti.solvers.simulation.stepping import pays_on_exit
 
 _BATCH = 2**15
 """The claims drawn at once."""

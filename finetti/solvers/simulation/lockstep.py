@@ -1,16 +1,19 @@
 """Paths on common random numbers: no draw depends on the policy."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from finetti.arrays import Array
 from finetti.errors import UnsolvableError
+from finetti.processes.base import Coefficient
 from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.coefficients import Coefficients
-from finetti.solvers.simulation.stepping import ROUNDING, Noise, Stepper
+from finetti.solvers.simulation.ends import ROUNDING
+from finetti.solvers.simulation.step_size import RateBounds
+from finetti.solvers.simulation.stepping import Noise, Stepper
 from finetti.solvers.simulation.transfers import TransferStepper
 
 _MOST_CLAIMS = 2e5
@@ -32,37 +35,43 @@ class Move:
 
 
 class Lockstep:
-    """Paths stop at each claim and at each time of an even grid.
+    """Paths stop at each jump and at each time of an even grid.
 
     A policy that needs shorter steps halves these by Brownian bridges, and so still follows the same noise.
     """
 
     def __init__(self, coefficients: Coefficients, horizon: float, steps: int) -> None:
         self.coefficients, self.model = coefficients, coefficients.model
+        self._check_effort(horizon, steps)
         self.times = np.linspace(0, horizon, steps + 1)
         bands = Bands(self.model)
         self.stepper = (TransferStepper if bands else Stepper)(coefficients, bands)
         self._waiting = self.model.uncontrolled.waiting
-        self._check_effort(horizon * float(np.max(self.model.uncontrolled.claim_rate)))
+        self._check_effort(
+            horizon, horizon * float(np.max(self.model.uncontrolled.claim_rate + self.model.uncontrolled.jump_rate))
+        )
+        self._rate = 1.0 if self._waiting else coefficients.constants.get("event_rate")
+        self._bounds = RateBounds(coefficients, self.stepper, horizon, horizon / steps) if self._rate is None else None
 
     def moves(self, key: int, count: int, halvings: int) -> Iterator[Move]:
         """The same `key` and `count` give the same claims and noise, whatever the policy and the `halvings`."""
         arrivals, details, *noises = (np.random.default_rng([key, stream]) for stream in range(halvings + 3))
-        stepper, claims, last = self.stepper, self.model.claims, len(self.times) - 1
+        stepper, last = self.stepper, len(self.times) - 1
+        jumps = self.model.claims is not None or self.coefficients.marks is not None
         x, _ = stepper.bands.settle(np.full(count, float(self.model.start)))
-        t, reached, left = np.zeros(count), np.zeros(count, int), x < self.model.lower
-        x, clock, passes = np.maximum(x, self.model.lower), self._waits(arrivals, count), 0
+        t, reached, left = np.zeros(count), np.zeros(count, int), ~(x >= self.model.lower)
+        x, clock, passes = np.where(left, max(self.model.start, self.model.lower), x), self._waits(arrivals, count), 0
         bridged = bool(stepper.ends or stepper.bands)
         while reached.min() < last:
-            self._check_effort((passes := passes + 1) - last)
+            self._check_effort(self.times[-1], (passes := passes + 1) - last)
             goal = self.times[np.minimum(reached + 1, last)]
             dt, due = goal - t, np.empty(0, int)
-            if claims is not None:
-                pace = 1.0 if self._waiting else self.coefficients.read(t, x, "claim_rate")[0]
+            if jumps:
+                pace = self._bounds.at(x) if self._bounds else self._rate or 0.0
                 due = np.flatnonzero((clock <= pace * (dt + ROUNDING * goal)) & (reached < last))
                 dt[due] = np.minimum(clock[due] / np.broadcast_to(pace, count)[due], dt[due])
                 clock -= pace * dt
-                clock[due] = self._waits(arrivals, due.size)
+                clock[due] = self._draw(self._waits, arrivals, due, count)
             part = dt / 2**halvings
             for i, increment in enumerate(_increments(noises, dt)):
                 excursions, peaks = ([details.standard_exponential(count)] if bridged else [] for _ in range(2))
@@ -73,8 +82,9 @@ class Lockstep:
                 x = y
             arrived = (dt >= goal - t) & (reached < last)
             t, reached, y = np.where(arrived, goal, t + dt), reached + arrived, x.copy()
-            if claims is not None and due.size:
-                y[due], fell, _, _ = stepper.claim(t[due], x[due], claims.sample(arrivals, due.size), True)
+            if due.size or self._bounds:
+                change = self._change(arrivals, t, x, due, pace)
+                y[due], fell, _, _ = stepper.jump(t[due], x[due], change)
                 left = left.copy()
                 left[due] |= fell
             if not math.isfinite(y.sum()):
@@ -82,13 +92,28 @@ class Lockstep:
             yield Move(t, _INSTANT, x, y, left, reached)
             x = y
 
+    def _change(self, rng: np.random.Generator, t: Array, x: Array, due: Array, pace: Coefficient) -> Array:
+        """What the events that are `due` do to the states."""
+        laws, draw = (self.model.claims, self.coefficients.marks), None
+        sizes, marks = (None if law is None else self._draw(law.sample, rng, due, x.size) for law in laws)
+        if self._bounds or (sizes is not None and marks is not None):
+            chance = self._draw(np.random.Generator.random, rng, due, x.size)
+            draw = self.stepper.thin(t[due], x[due], np.broadcast_to(pace, x.shape)[due], chance)
+        return self.stepper.change(t[due], x[due], sizes, marks, draw)
+
+    def _draw(
+        self, sample: Callable[[np.random.Generator, int], Array], rng: np.random.Generator, due: Array, count: int
+    ) -> Array:
+        """Under a rate that varies every path draws, so that an event on one does not shift the draws of the others."""
+        return sample(rng, count)[due] if self._bounds else sample(rng, due.size)
+
     def _waits(self, rng: np.random.Generator, count: int) -> Array:
         """Times to the next claim. For Poisson claims they are in units of one expected claim."""
         return self._waiting.sample(rng, count) if self._waiting else rng.standard_exponential(count)
 
-    def _check_effort(self, claims: float) -> None:
+    def _check_effort(self, horizon: float, claims: float) -> None:
         if claims > _MOST_CLAIMS:
-            raise UnsolvableError(f"simulating to t = {self.times[-1]:g} takes too many steps; shorten the horizon")
+            raise UnsolvableError(f"simulating to t = {horizon:g} takes too many steps; shorten the horizon")
 
 
 _INSTANT = np.zeros(())

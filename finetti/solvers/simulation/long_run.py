@@ -117,20 +117,21 @@ def _first_states(model: Model) -> tuple[float, float]:
     """The range over which chains start: a trigger's whole cycle, or they would rise and fall in step for long."""
     names = [name for name, terms in model.interventions.items() if terms.direction < 0]
     cycles = [(band.low, band.target) for name in names for band in model.bands(name)]
-    level, target = min(cycles, default=(model.start, model.start))
-    return min(target, level), level
+    refills = [(band.high, band.target) for name in model.interventions.keys() - names for band in model.bands(name)]
+    level, target = min(cycles or refills, default=(model.start, model.start))
+    return min(target, level), max(target, level)
 
 
 def _first_step(walker: Walker) -> float:
     model = walker.model
     found = walker.coefficients.evaluate(0.0, model.start + model.scale * np.array([-1.0, 0.0, 1.0]))
-    pace = found["claim_rate"] + np.abs(found["drift"]) / model.scale + (found["volatility"] / model.scale) ** 2
+    pace = found["event_rate"] + np.abs(found["drift"]) / model.scale + (found["volatility"] / model.scale) ** 2
     return 1 / (float(np.nanmax(pace)) or 1.0)
 
 
 def _check(walker: Walker) -> None:
     model, floor = walker.model, walker.model.payoffs.soft_floor
-    if walker.coefficients.timed:
+    if walker.coefficients.timed or walker.stepper.bands.timed:
         raise UnsolvableError("a long run cannot be simulated when the motion varies with time; give a horizon")
     if not math.isfinite(floor):
         return

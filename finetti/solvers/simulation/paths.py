@@ -10,9 +10,10 @@ from finetti.errors import UnsolvableError
 from finetti.processes.base import Coefficient
 from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.coefficients import JUMP, Coefficients
+from finetti.solvers.simulation.ends import ROUNDING, reflecting_ends
 from finetti.solvers.simulation.leaps import OVERLOOKED, Leaper
 from finetti.solvers.simulation.step_size import StepSizes
-from finetti.solvers.simulation.stepping import ROUNDING, Stepper
+from finetti.solvers.simulation.stepping import Stepper
 from finetti.solvers.simulation.transfers import TransferStepper
 
 _OVERHEAD = 1000
@@ -47,7 +48,7 @@ class Outcome:
 
 
 class Walker:
-    """Takes paths from event to event: a claim, the end of a step, or the time limit."""
+    """Takes paths from event to event: a jump, the end of a step, or the time limit."""
 
     def __init__(self, coefficients: Coefficients, horizon: float) -> None:
         self.coefficients, self.model = coefficients, coefficients.model
@@ -55,8 +56,13 @@ class Walker:
         self.stepper = (TransferStepper if bands else Stepper)(coefficients, bands)
         self.sizes = StepSizes(coefficients, self.stepper, horizon)
         self.waiting, payoffs = self.model.uncontrolled.waiting, self.model.payoffs
-        steady = self.sizes.exact and coefficients.constants.keys() >= set(JUMP) and not bands
-        self.leaps = steady and payoffs.is_exit_probability and math.isfinite(self.model.lower)
+        steady = self.sizes.exact and coefficients.constants.keys() >= set(JUMP) and not (bands or coefficients.marks)
+        self.leaps = (
+            steady
+            and payoffs.is_exit_probability
+            and math.isfinite(self.model.lower)
+            and self.model.lower not in reflecting_ends(self.model)
+        )
         """Whether many claims can be taken at a time."""
         may_sink = coefficients.constants.get("drift", -1.0) < 0 and not bands.lifts(payoffs.soft_floor)
         self._sinks = bool(self.stepper.drop_penalty) and may_sink
@@ -79,7 +85,10 @@ class Walker:
         path, t = np.arange(shape[1]), np.zeros(shape[1])
         start, opening = self.stepper.bands.settle(np.array([float(self.model.start)]))
         x, gain, live = np.full(shape, start[0]), np.full(shape, opening[0]), np.ones(shape, bool)
-        clock, pays = self.first_waits(rng, shape[1]), self.stepper.accrues or bool(self.stepper.bands)
+        clock, pays = (
+            self.first_waits(rng, shape[1]),
+            self.stepper.accrues or self.stepper.pays_ends or bool(self.stepper.bands),
+        )
         budget, passes = limits.steps * shape[1], 0
         while path.size:
             budget, passes = budget - path.size - _OVERHEAD, passes + 1
@@ -94,7 +103,11 @@ class Walker:
             if not math.isfinite(x.sum()):
                 raise UnsolvableError("the simulated state grew without bound; check the drift, or bound the actions")
             done = left | cut
-            if math.isinf(limits.time) and passes % 16 == 1:
+            if (
+                math.isinf(limits.time)
+                and passes % 16 == 1
+                and not (self.coefficients.timed or self.stepper.bands.timed)
+            ):
                 done |= np.stack([self._at_rest(t, row) for row in x])
             row, i = np.nonzero(done & live)
             if not i.size:
@@ -125,6 +138,7 @@ class Walker:
         Returns its time, which paths left the domain, which of those are paid, and which start a wait afresh.
         """
         stepper, claims, twins = self.stepper, self.model.claims, len(x) == 2
+        marks = self.coefficients.marks
         if twins:  # One that has ended shadows the other, so as not to hold back its steps.
             x[:] = np.where(live, x, x[::-1])
         step, rate = self.sizes.at(t, x)
@@ -133,7 +147,7 @@ class Walker:
             due, dt = clock <= dt + ROUNDING * t, np.minimum(clock, dt)
             clock -= dt
             clock[due] = self.waiting.sample(rng, int(np.count_nonzero(due)))
-        elif claims is not None:
+        elif claims is not None or marks is not None:
             with np.errstate(divide="ignore"):
                 wait = rng.standard_exponential(t.size) / rate
             due, dt = wait < dt, np.minimum(wait, dt)
@@ -151,30 +165,27 @@ class Walker:
             gain += stepper.drop_penalty * (above & (x < self.model.payoffs.soft_floor))
         t = np.where(dt >= until - t, until, t + dt)
         owed = left & (self.model.payoffs.deficit is None)
-        if claims is not None:
-            i = slice(None) if due.all() else np.flatnonzero(due)
-            sizes = claims.sample(rng, int(np.count_nonzero(due)))
-            chance = rng.random(sizes.size) if isinstance(rate, np.ndarray) else None
+        if claims is not None or marks is not None:
+            i, count = slice(None) if due.all() else np.flatnonzero(due), int(np.count_nonzero(due))
+            sizes, drawn = (None if law is None else law.sample(rng, count) for law in (claims, marks))
+            thinned = isinstance(rate, np.ndarray) or (claims is not None and marks is not None)
+            chance = rng.random(count) if thinned else None
             for states, gains, gone, pays in zip(x, gain, left, owed, strict=True):
-                real = chance is None or self._thin(t[i], states[i], np.asarray(rate)[i], chance)
-                states[i], fell, deep, costs = stepper.claim(t[i], states[i], sizes, real)
+                draw = (
+                    None if chance is None else stepper.thin(t[i], states[i], np.broadcast_to(rate, t.shape)[i], chance)
+                )
+                change = stepper.change(t[i], states[i], sizes, drawn, draw)
+                states[i], fell, deep, costs = stepper.jump(t[i], states[i], change)
                 if isinstance(costs, np.ndarray):
                     gains[i] += costs * ~gone[i]
                 pays[i] |= deep & ~gone[i]
                 gone[i] |= fell
-        return t, left, owed, np.ones(t.size, bool) if self.waiting is None else due
-
-    def _thin(self, t: Array, x: Array, bound: Array, chance: Array) -> Array:
-        """Which of the claims proposed at the rate `bound` take place."""
-        (rate,) = self.coefficients.read(t, x, "claim_rate")
-        if (rate > bound).any():
-            raise UnsolvableError(
-                f"claim_rate changes too abruptly to be simulated near x = {x[rate > bound][0]:g}; smooth or bound it"
-            )
-        return chance * bound < rate
+        return t, left, owed & (not stepper.pays_ends), np.ones(t.size, bool) if self.waiting is None else due
 
     def _at_rest(self, t: Array, x: Array) -> Array:
-        return (self.coefficients.read(t, x, "drift")[0] == 0) & self.coefficients.riskless(t, x)
+        """Where nothing more can happen or be paid."""
+        drift, running = self.coefficients.read(t, x, "drift", "running")
+        return (drift == 0) & (running == 0) & self.coefficients.riskless(t, x)
 
     def _leap(self, rng: np.random.Generator, limits: Limits, outcome: Outcome) -> None:
         model, leaper = self.model, Leaper(self.model, self.coefficients.constants)

@@ -1,4 +1,4 @@
-"""One step of the motion between claims, and what a claim does."""
+"""One step of the motion between events, and what a claim or another jump does."""
 
 import math
 from dataclasses import dataclass
@@ -6,13 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from finetti.arrays import Array
+from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.processes.base import Coefficient
 from finetti.solvers.simulation.bands import Bands
 from finetti.solvers.simulation.coefficients import JUMP, Coefficients
-
-ROUNDING = 1e-12
-"""A fall below the floor by this share of the amounts involved is a landing on it."""
+from finetti.solvers.simulation.ends import ROUNDING, End, checked_payoff, examine_end, passage_time
 
 
 def pays_on_exit(model: Model, depth: Array, slack: Coefficient) -> Array:
@@ -37,31 +36,6 @@ class Noise:
         return Noise(self.increments[i : i + 1], self.excursions[i : i + 1], self.peaks[i : i + 1], self.rng)
 
 
-@dataclass(frozen=True)
-class End:
-    """A finite end of the domain."""
-
-    position: float
-    inward: float
-    noisy: bool
-    """Whether noise acts on it, so that a path may cross it and return within a step."""
-    absorbs: bool
-    """If not, the exact path cannot pass it, and a step that does is reflected."""
-
-
-def _end(coefficients: Coefficients, position: float, inward: float) -> End:
-    model = coefficients.model
-    gap = 1e-8 * model.scale
-    x = np.tile([position, position + inward * gap], (len(coefficients.times), 1))
-    found = coefficients.evaluate(coefficients.times[:, None] + 0 * x, x)
-    push, variance = inward * found["drift"], found["volatility"] ** 2
-    noisy = bool((variance[:, 0] > ROUNDING * model.scale * np.abs(push[:, 0])).any())
-    if position == model.payoffs.floor:  # Ruin takes a fall strictly below it.
-        return End(position, inward, noisy, noisy or bool((push[:, 0] < 0).any()))
-    repels = (push[:, 0] > 0) & (variance[:, 1] <= 2.001 * push[:, 1] * gap)  # Feller's test.
-    return End(position, inward, noisy, noisy or not repels.all())
-
-
 class Stepper:
     """Platen's derivative-free scheme of weak order two, which is exact where the coefficients are constant."""
 
@@ -69,8 +43,16 @@ class Stepper:
         self.read, self.model, self.bands = coefficients.read, coefficients.model, bands
         self._constants, model = coefficients.constants, coefficients.model
         self._noisy = self._constants.get("volatility") != 0
-        ends = ((-math.inf if bands.lifts(model.lower) else model.lower, 1.0), (model.upper, -1.0))
-        self.ends = [_end(coefficients, position, inward) for position, inward in ends if math.isfinite(position)]
+        self._coefficients, payoffs = coefficients, model.payoffs
+        ends = ((model.lower, 1.0, bands.lifts), (model.upper, -1.0, bands.caps))
+        self.ends = [
+            examine_end(coefficients, x, inward) for x, inward, bars in ends if math.isfinite(x) and not bars(x)
+        ]
+        self.pays_ends = bool(
+            payoffs.exit or bands.has_stops or (payoffs.on_exit and payoffs.outflow_value is not None)
+        )
+        """Whether steps pay for an exit or a stop themselves, at its own time and state."""
+        self._times_exits = self.pays_ends or not (payoffs.discount or payoffs.outflow_value is None)
         self.accrues = model.has_running and (bool(model.outflows) or not model.payoffs.average)
         """Whether steps add up the running payoff. A long run samples it instead, unless it must match the drift."""
         self._bridged = any(end.noisy for end in self.ends) or (self._noisy and bool(bands))
@@ -87,11 +69,24 @@ class Stepper:
     def step(self, t: Array, x: Array, dt: Array, noise: Noise) -> tuple[Array, Array, Coefficient]:
         """The new states, which paths left the domain on the way, and the discounted payoff."""
         drift, volatility = self.read(t, x, "drift", "volatility")
-        y = self._move(t, x, dt, noise, drift, volatility, self.model.lower, self.model.upper)
-        y, left, span = self._meet_ends(t, x, y, dt, noise, volatility)
-        if not self.accrues:
-            return y, left, 0.0
-        return y, left, self._accrued(t, x, y if self._noisy else self._guess(x, y, drift, span), span)
+        free = self._move(t, x, dt, noise, drift, volatility, self.model.lower, self.model.upper)
+        y, left, span = self._meet_ends(t, x, free, dt, noise, volatility)
+        paid = self._paid_at_ends(t, x, free, span, left)
+        if self.accrues:
+            paid = paid + self._accrued(t, x, y if self._noisy else self._guess(x, y, drift, span), span)
+        return y, left, paid
+
+    def _paid_at_ends(self, t: Array, x: Array, y: Array, span: Array, left: Array) -> Coefficient:
+        """For the paths that `left` on their way from `x` to `y`, by the end nearer to that way."""
+        if not (self.pays_ends and (i := np.flatnonzero(left)).size):
+            return 0.0
+        low, high, paid = self.ends[0].position, self.ends[-1].position, np.zeros(x.size)
+        paid[i] = self.exit_value(t[i] + span[i], np.where(x[i] + y[i] < low + high, low, high))
+        return paid
+
+    def exit_value(self, t: Array, x: Array) -> Array:
+        paid = checked_payoff("exit", lambda t, x, _: self.model.exit_payoff(t, x), t, x)
+        return paid * np.exp(-self.model.payoffs.discount * t)
 
     def _guess(self, x: Array, y: Array, drift: Coefficient, dt: Array) -> Array:
         """Where to read the payoff at the end of a step without noise.
@@ -115,6 +110,9 @@ class Stepper:
             if crossed.any():
                 left |= crossed
                 span = np.where(crossed, dt * before / np.maximum(before + np.abs(after), 1e-300), span)
+                if self._times_exits and end.noisy and noise.increments:
+                    i, own = np.flatnonzero(crossed), np.broadcast_to(volatility, x.shape)
+                    span[i] = passage_time(noise.rng, before[i], np.abs(after[i]), dt[i], own[i], span[i])
         if left.any():
             y = np.where(left, x, y)
         return y, left, span
@@ -182,23 +180,60 @@ class Stepper:
         rising = 1 / 2 - z * (1 / 3 - z * (1 / 8 - z / 30))
         return np.exp(-discount * t) * dt * (first * whole + (last - first) * rising)
 
-    def claim(self, t: Array, x: Array, sizes: Array, real: Array | bool) -> tuple[Array, Array, Array, Coefficient]:
-        """The states after the `real` claims of these gross sizes, who fell out, who is paid for it, and costs."""
-        share, cap, lump = self.read(t, x, *JUMP)
-        y, lower = x + real * (lump - np.minimum(share * sizes, cap)), self.model.lower
-        floor = self.model.payoffs.soft_floor
+    def change(self, t: Array, x: Array, sizes: Array | None, marks: Array | None, draw: Array | None) -> Array:
+        """What events do to the states: claims of these gross sizes, or jumps with these marks.
+
+        A `draw` is uniform up to the rate at which events were proposed. It decides which kind each is, if any.
+        """
+        claimed: Array | bool = sizes is not None
+        jumped: Array | bool = marks is not None
+        if draw is not None:
+            claim_rate, jump_rate = self.read(t, x, "claim_rate", "jump_rate")
+            claimed = draw < claim_rate
+            jumped = ~claimed & (draw < claim_rate + jump_rate)
+        change = np.zeros(x.size)
+        if sizes is not None:
+            share, cap, lump = self.read(t, x, *JUMP)
+            change = claimed * (lump - np.minimum(share * sizes, cap))
+        if marks is not None and (i := np.flatnonzero(np.broadcast_to(jumped, x.shape))).size:
+            change[i] = self._coefficients.jump_sizes(t[i], x[i], marks[i, None])[:, 0]
+            if (bad := i[~np.isfinite(change[i])]).size:
+                raise UnsolvableError(
+                    f"the simulation reached x = {self.model.own_state(t, x)[bad[0]]:g} at t = {t[bad[0]]:g}, where "
+                    f"jump_size is {change[bad[0]]:g} for z = {marks[bad[0]]:g}; define it wherever the state can go"
+                )
+        return change
+
+    def thin(self, t: Array, x: Array, bound: Coefficient, chance: Array) -> Array:
+        """The draws for events that were proposed at the rate `bound`."""
+        if "event_rate" not in self._constants and np.any(over := self.read(t, x, "event_rate")[0] > bound):
+            name = "claim_rate" if self._coefficients.marks is None else "the rate of jumps"
+            raise UnsolvableError(
+                f"{name} changes too abruptly to be simulated near x = {x[over][0]:g}; smooth or bound it"
+            )
+        return chance * bound
+
+    def jump(self, t: Array, x: Array, change: Array) -> tuple[Array, Array, Array, Coefficient]:
+        """The states after a `change` at once, whose paths ended, who is still to be paid for that, and payments."""
+        model, payoffs = self.model, self.model.payoffs
+        y, lower = self.bands.held(x + change), model.lower
         costs: Coefficient = 0.0
         if self.drop_penalty:
-            costs = self.drop_penalty * ((x >= floor) & (y < floor - ROUNDING * (np.abs(x) + self.model.scale)))
-        if self.bands:
-            y, payments = self.bands.settle(y)
-            costs = costs + payments * np.exp(-self.model.payoffs.discount * t)
+            floor = payoffs.soft_floor
+            costs = self.drop_penalty * ((x >= floor) & (y < floor - ROUNDING * (np.abs(x) + model.scale)))
+        if self.bands:  # They may make good a fall below the ruin floor, but no other exit.
+            out = (y > model.upper) | (y < (-math.inf if lower == payoffs.floor else lower))
+            settled, payments = self.bands.settle(np.where(out, np.nan, y), t)
+            y, costs = np.where(out, y, settled), costs + payments * np.exp(-payoffs.discount * t)
         fell, paid = y < lower, np.zeros(x.shape, bool)
         if (i := np.flatnonzero(fell)).size:
-            slack = ROUNDING * (np.abs(self.model.own_state(t[i], x[i])) + abs(lower) + self.model.scale)
-            fell[i], paid[i] = y[i] < lower - slack, pays_on_exit(self.model, lower - y[i], slack)
-            y[i] = np.where(fell[i], x[i], lower)
-        if math.isfinite(self.model.upper):  # A lump can carry the state out at the top.
-            over = y > self.model.upper
-            y, fell, paid = np.where(over, x, y), fell | over, paid | over
-        return y, fell, paid, costs
+            slack = ROUNDING * (np.abs(model.own_state(t[i], x[i])) + abs(lower) + model.scale)
+            fell[i], paid[i] = y[i] < lower - slack, pays_on_exit(model, lower - y[i], slack)
+            y[i] = np.where(fell[i], y[i], lower)
+        if math.isfinite(model.upper):
+            fell, paid = fell | (y > model.upper), paid | (y > model.upper)
+        if self.pays_ends:
+            costs = costs + np.zeros(x.size)
+            costs[paid] += self.exit_value(t[paid], y[paid])
+            fell |= np.isnan(y)
+        return np.where(fell, x, y), fell, paid, costs

@@ -1,4 +1,4 @@
-"""Steps between bands, whose edges reflect the state or send it to a target."""
+"""Steps between bands, whose edges reflect the state send it to a target or stop it."""
 
 import math
 
@@ -9,6 +9,7 @@ from finetti.errors import UnsolvableError
 from finetti.processes.base import Coefficient
 from finetti.solvers.simulation.bands import Bands, Edges
 from finetti.solvers.simulation.coefficients import Coefficients
+from finetti.solvers.simulation.ends import passage_time
 from finetti.solvers.simulation.stepping import Noise, Stepper
 
 _MOST_MOVES = 200
@@ -26,7 +27,7 @@ class TransferStepper(Stepper):
         gaps = np.flatnonzero(np.isfinite(bands.top.position))
         returns = bool((bands.gap(bands.top.target[gaps]) == gaps).all())
         steady = not (self._noisy or self.accrues) and self._constants.get("drift", 0.0) > 0
-        self._climbs = steady and returns and math.isinf(self.model.upper)
+        self._climbs = steady and returns and math.isinf(self.model.upper) and not (bands.timed or bands.has_stops)
 
     def _climb(self, t: Array, x: Array, dt: Array) -> tuple[Array, Array, Coefficient]:
         """A steady rise towards edges that send the state back into the same gap: all moves are counted at once."""
@@ -50,20 +51,35 @@ class TransferStepper(Stepper):
     def step(self, t: Array, x: Array, dt: Array, noise: Noise) -> tuple[Array, Array, Coefficient]:
         if self._climbs:
             return self._climb(t, x, dt)
-        y, left, paid, i, rest, onward = self._to_first_move(t, x, dt, noise)
+        if not self.bands.timed:
+            return self._between_bands(t, x, dt, noise, 0)
+        # The bands of its middle stand for the whole step.
+        period = self.bands.period(t + dt / 2)
+        start, opening = self.bands.settle(x, t, period)
+        ended = np.isnan(start)
+        y, left, paid = self._between_bands(t, np.where(ended, x, start), dt * ~ended, noise, period)
+        paid = paid * ~ended + opening * np.exp(-self.model.payoffs.discount * t)
+        return np.where(ended, x, y), left | ended, paid
+
+    def _between_bands(
+        self, t: Array, x: Array, dt: Array, noise: Noise, period: Array | int
+    ) -> tuple[Array, Array, Array]:
+        y, left, paid, i, rest, onward = self._to_first_move(t, x, dt, noise, period)
         for _ in range(_MOST_MOVES):
             if not i.size:
                 return y, left, paid
-            y[i], left[i], more, j, rest, onward = self._to_first_move(t[i] + dt[i] - rest, y[i], rest, onward)
+            y[i], left[i], more, j, rest, onward = self._to_first_move(
+                t[i] + dt[i] - rest, y[i], rest, onward, _part(period, i)
+            )
             paid[i] += more
             i = i[j]
         raise UnsolvableError("the policy moves money too often to be simulated; move more at a time, or use a barrier")
 
     def _to_first_move(
-        self, t: Array, x: Array, dt: Array, noise: Noise
+        self, t: Array, x: Array, dt: Array, noise: Noise, period: Array | int
     ) -> tuple[Array, Array, Array, Array, Array, Noise]:
         """States, exits and payments as of `step`; then who stopped at a target, with the time and the noise left."""
-        bands, gap = self.bands, self.bands.gap(x)
+        bands, gap = self.bands, self.bands.gap(x, period)
         drift, volatility = self.read(t, x, "drift", "volatility")
         within = np.maximum(bands.bottom.position, self.model.lower), np.minimum(bands.top.position, self.model.upper)
         free = self._move(t, x, dt, noise, drift, volatility, within[0].take(gap), within[1].take(gap))
@@ -74,7 +90,10 @@ class TransferStepper(Stepper):
         for edges, excursions in ((bands.bottom, noise.excursions), (bands.top, noise.peaks)):
             if np.isinf(edges.position).all():
                 continue
-            over = _farthest(edges.outward, x, free, dt, noise, excursions, volatility)
+            bridge = (
+                self._towards(edges.position.take(gap), t, x, free, dt, volatility) if bands.has_stops else volatility
+            )
+            over = _farthest(edges.outward, x, free, dt, noise, excursions, bridge)
             over -= edges.outward * edges.position.take(gap)
             if not (i := np.flatnonzero((over > 0) & ~stopped)).size:
                 continue
@@ -102,10 +121,17 @@ class TransferStepper(Stepper):
             if not pushes.all():
                 k, g, before, after, when = (a[~pushes] for a in (i, g, before, after, when))
                 if noise.increments:
-                    when = _passage_time(noise.rng, before, after, dt[k], volatility[k], when)
+                    when = passage_time(noise.rng, before, after, dt[k], volatility[k], when)
                 y[k], reached[k], span[k] = edges.target[g], edges.position[g], when
                 left[k], stopped[k], beyond[k] = False, True, free[k] - edges.position[g]
-                paid[k] += edges.payment[g] * np.exp(-self.model.payoffs.discount * (t[k] + when))
+                payment = edges.payment[g]
+                if bands.has_stops:  # What they pay depends on the time.
+                    _, payment = bands.settle(edges.position[g], t[k] + when, _part(period, k))
+                paid[k] += payment * np.exp(-self.model.payoffs.discount * (t[k] + when))
+        paid += self._paid_at_ends(t, x, free, span, left)
+        if bands.has_stops:
+            ended = stopped & np.isnan(y)
+            y, left, stopped = np.where(ended, x, y), left | ended, stopped & ~ended
         if self.accrues:
             paid += self._accrued(t, x, reached if noise.increments else self._guess(x, reached, drift, span), span)
         i = np.flatnonzero(stopped)
@@ -117,11 +143,26 @@ class TransferStepper(Stepper):
         y = np.clip(y, within[0].take(gap), within[1].take(gap), out=y, where=~stopped)
         return y, left, paid, i, rest, onward
 
+    def _towards(self, edge: Array, t: Array, x: Array, y: Array, dt: Array, own: Array) -> Array:
+        """The volatility halfway between a bridge and an edge within its reach, which decides whether it touches."""
+        with np.errstate(invalid="ignore"):
+            near = np.flatnonzero(np.abs(x - edge) + np.abs(y - edge) < 8 * own * np.sqrt(dt))
+        if "volatility" in self._constants or not near.size:
+            return own
+        t, x, y, dt, edge, volatility = t[near], x[near], y[near], dt[near], edge[near], own.copy()
+        between = self._inside(edge + np.sign(x - edge) * (np.abs(x - edge) + np.abs(y - edge)) / 4)
+        volatility[near] = np.minimum(self.read(t + dt / 2, between, "volatility")[0], 1.25 * own[near])
+        return volatility
+
     def _mean_discount(self, t: Coefficient, dt: Array) -> Coefficient:
         if not (discount := self.model.payoffs.discount):
             return 1.0
         z = np.maximum(discount * dt, 1e-300)
         return np.exp(-discount * t) * np.expm1(-z) / -z
+
+
+def _part(period: Array | int, i: Array) -> Array | int:
+    return period[i] if isinstance(period, np.ndarray) else period
 
 
 def _farthest(
@@ -146,14 +187,3 @@ def _push(edges: Edges, gap: Array, over: Array) -> tuple[Array, Array]:
     if size.any():
         over = np.where(size > 0, np.ceil(over / np.where(size > 0, size, 1.0)) * size, over)
     return over, price * over
-
-
-def _passage_time(
-    rng: np.random.Generator, before: Array, after: Array, dt: Array, volatility: Array, straight: Array
-) -> Array:
-    """When a Brownian bridge first touches a level, given that it does: the odds of that time are inverse Gaussian."""
-    i, when = np.flatnonzero((volatility**2 * dt > 0) & (before > 0)), straight.copy()
-    mean = before[i] / np.maximum(after[i], 1e-6 * before[i])
-    odds = rng.wald(mean, np.maximum(before[i] ** 2 / (volatility[i] ** 2 * dt[i]), 1e-9 * mean)).clip(0)
-    when[i] = dt[i] * odds / (1 + odds)
-    return when

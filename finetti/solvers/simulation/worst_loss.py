@@ -11,7 +11,7 @@ import numpy as np
 from finetti.arrays import Array, floats
 from finetti.model import Model
 from finetti.processes import Motion
-from finetti.solvers.simulation.stepping import ROUNDING
+from finetti.solvers.simulation.ends import ROUNDING
 
 _LONGEST_STEP = 0.05
 """Interest times the time of a step, where the worst may come between claims."""
@@ -31,6 +31,8 @@ def is_linear(model: Model) -> bool:
         return False
     distance = model.scale * np.geomspace(1, 1e4, 5)
     low, high = floor_motion(model), floor_motion(model, distance=distance)
+    if high.marks or high.claims != model.claims or np.any(high.claim_rate != model.uncontrolled.claim_rate):
+        return False
     same = all(np.all(getattr(low, name) == getattr(high, name)) for name in ("variance", "share", "cap"))
     return same and np.allclose(high.drift - low.interest * distance, low.drift, 1e-9, 1e-9 * np.abs(high.drift).max())
 
