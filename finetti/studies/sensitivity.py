@@ -11,7 +11,7 @@ import numpy as np
 
 from finetti import progress
 from finetti.component import Component
-from finetti.model import Model
+from finetti.errors import UnsolvableError
 from finetti.problem import Problem
 from finetti.results import Solution, plain
 from finetti.solvers.adjoint.slopes import Direction, by_envelope, by_solves
@@ -70,15 +70,17 @@ def sensitivity(problem: Problem, *, tolerance: float | None = None) -> Sensitiv
     `tolerance` is that of the solve. Each derivative has its own error, which shrinks with it.
     """
     best = solve(problem, tolerance=tolerance)
-    model, stated = problem.lower(), {key: (number, put) for key, number, put in _numbers(problem, "")}
-    directions = {key: _direction(model, *each) for key, each in stated.items()}
+    stated = {key: (number, put) for key, number, put in _numbers(problem, "")}
+    directions = {key: _direction(problem, *each) for key, each in stated.items()}
 
     def solved(number: float, put: Callable[[float], Any], change: float) -> Solution:
+        if _is_over(near := put(number + change)) != _is_over(problem):
+            raise UnsolvableError("the value jumps where the start crosses the floor")
         with progress.watched_by(None):
-            return solve(put(number + change), tolerance=tolerance)
+            return solve(near, tolerance=tolerance)
 
-    slopes, effects = by_envelope(model, best, directions), {}
-    resolved, stuck = list[str](), list[str]()
+    slopes = {} if problem.is_vector else by_envelope(problem.lower(), best, directions)
+    effects, resolved, stuck = {}, list[str](), list[str]()
     for done, (key, (number, put)) in enumerate(stated.items()):
         progress.report("Changing each parameter", done / len(stated))
         if (slope := slopes.get(key) or by_solves(directions[key], best, partial(solved, number, put))) is None:
@@ -97,8 +99,12 @@ def sensitivity(problem: Problem, *, tolerance: float | None = None) -> Sensitiv
     return Sensitivity(best.value, best.error, MappingProxyType(effects), best.label, tuple(remarks))
 
 
-def _direction(model: Model, number: float, put: Callable[[float], Problem]) -> Direction:
-    size = abs(number) or float(np.max(getattr(model, "scale", 1.0)))
+def _is_over(problem: Problem) -> bool:
+    return not problem.is_vector and (model := problem.lower()).start < model.lower and not model.can_rescue
+
+
+def _direction(problem: Problem, number: float, put: Callable[[float], Problem]) -> Direction:
+    size = abs(number) or (1.0 if problem.is_vector else problem.lower().scale)
     return Direction(lambda change: put(number + change).lower(), size, is_guess=not number)
 
 

@@ -16,7 +16,7 @@ from finetti.solvers.adjoint.passes import Stepper
 from finetti.solvers.hjb.curve import MeshCurve
 from finetti.solvers.hjb.frontier import Frame, frame_of
 from finetti.solvers.hjb.horizon import History
-from finetti.solvers.hjb.iteration import Discrete, Goal, iterate
+from finetti.solvers.hjb.iteration import Discrete, Goal, Steady, iterate
 from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import first_mesh
 from finetti.solvers.hjb.moves import Mover, polish
@@ -64,16 +64,20 @@ class Envelope:
         self._base, self._anchors, state = base, base.anchors(), floats([base.state])
         self._goal = Goal(state, 1e-8, not base.model.payoffs.is_exit_probability, base.model.scale)
         self._solved, self._settled = curve.refined.levels, dict[int, tuple[Discrete | History, float]]()
-        self.levels = range(len(self._solved))[-4:]
+        self._mesh, self.levels = curve.refined.mesh, range(len(self._solved))[-4:]
+        self.can_refine = isinstance(last := self._solved[-1], Discrete) and Steady(base.model, self._goal).can_refine(
+            last
+        )
+        """Whether one more level may be asked for."""
         self.cut_effect = float(curve.refined.cut_effect(state)[0] / self._goal.sizes(self._solved[-1].profile)[0])
         """The relative change of the value that the cut ends of the mesh may cause."""
 
     def here(self, level: int) -> float:
         """The value on one mesh. An error of the policy counts in it by its square, but in a derivative in full."""
         if level not in self._settled:
-            model, solved = self._base.model, self._solved[level]
-            if isinstance(solved, Discrete) and model.open_ranges:
-                solved = iterate(model, solved.nodes, self._goal, solved, level)
+            model, solved = self._base.model, self._solved[min(level, self.levels[-1])]
+            if isinstance(solved, Discrete) and (model.open_ranges or level not in self.levels):
+                solved = iterate(model, self._mesh.nodes(level), self._goal, solved, level)
             self._settled[level] = solved, self._value(self._base, level, solved, solved.nodes)
         return self._settled[level][1]
 

@@ -28,6 +28,8 @@ class Solved:
     moves: Moves
     system: System
     values: Array
+    later: Array
+    """The values of the step that follows in time."""
     average: float = 0.0
 
 
@@ -44,7 +46,7 @@ class Stepper(Evolving):
             return choose(k, scheme)
 
         steps = self._steps(guess, level, remaining, values, noted, held=True)
-        return [Solved(schemes[-1], rows, moves, system, values[-1]) for rows, moves, system, _ in steps]
+        return [Solved(schemes[-1], rows, moves, system, values[-1], values[-2]) for rows, moves, system, _ in steps]
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,7 @@ class Expected:
         rows = scheme.rows(np.arange(len(nodes)), table[0])
         moves, system, found = mover.settle(scheme.equations(rows), mover.first())
         check_finite(found.relative)
-        steps = [Solved(scheme, rows, moves, system, found.relative, found.average)]
+        steps = [Solved(scheme, rows, moves, system, found.relative, found.relative, found.average)]
         return float(self._reading() @ found.answer), steps
 
     def _reading(self) -> Array:
@@ -90,17 +92,16 @@ class Expected:
         found = np.zeros((len(steps), len(nodes)))
         weights = np.zeros((len(steps) + 1, len(nodes)))  # On the values at each step, the horizon first.
         weights[-1] = self._reading()
+        values = [steps[0].later, *(step.values for step in steps)]
         for k in range(len(steps), 0, -1):
             step = steps[k - 1]
             acts = (step.moves.mover == WAIT) & ~step.rows.absorbed
             found[k - 1] = influence = step.system.adjoint(weights[k]) * acts
             if k > 1:
                 _, on_last, on_earlier = _step_weights(remaining, k)
-                lagged = np.zeros_like(nodes)
-                if k > 2:
-                    change = Profile(nodes, steps[k - 2].values - steps[k - 3].values)
-                    lagged = _through_lag(change, influence * (nodes - step.rows.position))
-                    lagged /= remaining[k - 1] - remaining[k - 2]
+                change = Profile(nodes, values[k - 1] - values[k - 2])
+                lagged = _through_lag(change, influence * (nodes - step.rows.position))
+                lagged /= remaining[k - 1] - remaining[k - 2]
                 weights[k - 1] += on_last * influence + lagged
                 weights[k - 2] += on_earlier * influence - lagged
         return found

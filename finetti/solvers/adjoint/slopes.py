@@ -20,6 +20,7 @@ from finetti.solvers.final.utility_hjb import _framed
 from finetti.solvers.hjb.curve import MeshCurve
 from finetti.solvers.hjb.frontier import Frame
 from finetti.solvers.hjb.refinement import extrapolate
+from finetti.solvers.regimes import has_regimes
 
 Slope = tuple[float, float]
 """A derivative and its error."""
@@ -52,7 +53,8 @@ def by_solves(direction: Direction, best: Solution, solve: Callable[[float], Sol
                 except FinettiError:
                     continue
         if len(known) < 4:
-            step /= 100
+            if (step := step / 100) < 1e-7 * direction.size:
+                break  # So slight a change would only slip through a check's allowance for rounding.
             continue
         sides, rises = floats(list(known)), floats([each.value - best.value for each in known.values()])
         cubic, parabola = (np.linalg.inv(np.vander(sides[:n]))[-2] / step for n in (4, 3))
@@ -70,7 +72,7 @@ def by_solves(direction: Direction, best: Solution, solve: Callable[[float], Sol
 
 def by_envelope(model: Model, best: Solution, directions: Mapping[str, Direction]) -> dict[str, Slope]:
     """The slopes that follow from the HJB solver's meshes with no new search; none if another solver found `best`."""
-    if not best.method.startswith("hjb (") or not isinstance(model, Model) or np.ndim(model.start):
+    if not best.method.startswith("hjb (") or has_regimes(model):
         return {}
     if set(model.open_controls) != set(model.adaptive_controls):
         return {}
@@ -182,10 +184,11 @@ def _slope(envelope: Envelope, near: Callable[[float], Expectation], size: float
         found = [ahead(coarsest)]
     bend = (rises(2 * step)(coarsest) - 2 * found[0]) / 2
     found.append(ahead(finer[0]))
-    for level in finer[1:]:
+    for level in range(finer[1], finer[-1] + 1 + envelope.can_refine):
         found.append(ahead(level))
         slope, error = map(float, extrapolate((floats(found) - bend) / step))
-        if error <= min(100 * envelope.tolerance, 1e-3) * max(abs(slope), 1e-2 * abs(here) / size):
+        enough = min(100 * envelope.tolerance, 1e-3) * (10 if level == finer[-1] else 1)
+        if error <= enough * max(abs(slope), 1e-2 * abs(here) / size):
             break  # The finest mesh costs more than all the others.
     # The value beyond a cut is the more sensitive for lying many e-folds away.
     error += 10 * envelope.cut_effect * abs(slope) + (abs(bend) / 2 + 1e-13 * abs(here)) / abs(step)

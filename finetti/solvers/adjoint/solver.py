@@ -104,7 +104,7 @@ class _Tuned:
         size = abs(valued.value)
         miss = abs(abs(self.last.cost) - size) if self.last else 0.0
         gain = self.gain + (miss * min(miss / size, 1.0) if size else miss)
-        return min(gain, size) if valued._model.payoffs.is_exit_probability else gain
+        return float(min(gain, size) if valued._model.payoffs.is_exit_probability else gain)
 
     def method(self, valued: Solution) -> str:
         return f"gradient (adjoint, {len(self.family.point)} numbers), valued by {valued.method}"
@@ -115,11 +115,10 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
     family = Family.of(model)
     if model.payoffs.horizon == 0 or not model.lower <= model.start <= model.upper:
         return _Tuned(family)
-    if all(isinstance(block, Knots) for block in family.blocks.values()):
-        if isinstance(frame := frame_of(model), Frontier) and model.start >= frame.top:  # Ruin can be ruled out.
-            actions = model.named(frame.action)
-            safe = [np.tile(actions[name], len(getattr(each, "times", ()))) for name, each in family.blocks.items()]
-            return _Tuned(replace(family, point=np.concatenate(safe)))
+    knots = {name: block for name, block in family.blocks.items() if isinstance(block, Knots)}
+    if len(knots) == len(family.blocks) and isinstance(frame := frame_of(model), Frontier) and model.start >= frame.top:
+        safe = model.named(frame.action)  # Taking no risk rules ruin out.
+        return _Tuned(replace(family, point=np.concatenate([np.tile(safe[n], len(knots[n].times)) for n in knots])))
     has_schedule = any(isinstance(model.policy[name], Deterministic) for name in model.open_controls)
     stages = _SCHEDULE_STAGES if has_schedule else _RULE_STAGES
     with progress.watched_by(None):
