@@ -33,6 +33,8 @@ def shared_mesh(chain: Chain, states: Array) -> Mesh:
 class RegimeScheme(Scheme):
     """A row that has left its node reads the gain from switching where it now is, which keeps the second order."""
 
+    leaving = 0.0
+    """The rate at which the regime ends."""
     gain: Array | None = None
     """If given, rows count it as a payoff, so that actions can be compared."""
 
@@ -42,7 +44,9 @@ class RegimeScheme(Scheme):
         shift = rows.position - x
         width = np.abs(self.nodes[np.clip(index + np.where(shift > 0, 1, -1), 0, len(self.nodes) - 1)] - x)
         # Under fast switching a reading in the very middle of a cell would let the regimes' difference zigzag.
-        damping = 1 + 4 * np.abs(shift) / (model.scale + np.abs(x - model.start))
+        switched = self.leaving * np.abs(shift)
+        stiff = (switched / (np.hypot(switched, rows.ahead - rows.behind) + 1e-300)) ** 2
+        damping = 1 + 4 * stiff * np.abs(shift) / (model.scale + np.abs(x - model.start))
         share = np.abs(shift) / np.maximum(width, 1e-300) / damping
         return np.stack([share * (shift < 0), 1 - share, share * (shift > 0)]) * ~rows.absorbed
 
@@ -71,6 +75,8 @@ class Coupling:
         self.chain, self.nodes, self.count = chain, nodes, len(chain.models)
         pairs = zip(chain.models, guess, strict=True)
         self.schemes = [RegimeScheme(model, Profile(nodes, values), level) for model, values in pairs]
+        for scheme, rates in zip(self.schemes, chain.rates, strict=True):
+            scheme.leaving = rates.sum()
         self.movers = [Mover(model, nodes) for model in chain.models]
 
     def at(self, steps: Sequence[Step]) -> "Coupling":
@@ -104,7 +110,7 @@ class Coupling:
             values, better = unwoven(found.relative, self.count), []
             gains = read_gain(held.readings, switching_gain(self.chain.rates, values))
             for i, (mover, own) in enumerate(zip(self.movers, held.equations, strict=True)):
-                leaving = self.chain.rates[i].sum() * held.readings[i, 1]
+                leaving = self.schemes[i].leaving * held.readings[i, 1]
                 alone = replace(own, decay=own.decay + leaving, source=own.source + gains[i] + leaving * values[i])
                 better.append(mover._improved(alone, moves[i], replace(found, relative=values[i])))
             if _fingerprint(better) in seen:
