@@ -29,7 +29,7 @@ class Coefficients:
         self.model, self.mesh = model, Mesh(model, bits=10, span=2.0**20)
         # Paths move only between bands, where these act as if idle, and reading many periods is dear.
         self._moving = model.with_policy(
-            dict.fromkeys(model.interventions if model.has_timed_bands else (), Constant(0))
+            dict.fromkeys(model.interventions if model.has_timed_bands else (), Constant(value=0))
         )
         motion = self._motion(0.0, np.array([float(model.start)]))
         self.marks = motion.marks if motion.jump_size else None

@@ -7,8 +7,8 @@ import numpy as np
 from finetti import progress
 from finetti.arrays import Array
 from finetti.model import Model
+from finetti.solvers.simulation.ends import ROUNDING
 from finetti.solvers.simulation.sampling import Stream, blocks
-from finetti.solvers.simulation.stepping import ROUNDING
 from finetti.solvers.simulation.worst_loss import Losses, LossWalk, floor_motion
 
 _BLOCK, _MOST_PATHS, _MOST_STEPS = 2**12, 2**19, 2**13
