@@ -69,6 +69,7 @@ class MeshCurve:
         return Point(x, value, error, self.solved.actions(0.0, x))
 
 
+@np.errstate(all="ignore")
 def _long_enough(model: Model, goal: Goal) -> Evolving:
     """A problem that changes with time for ever, cut off where its future no longer counts."""
     x = floats([model.start])
