@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -158,7 +159,7 @@ class Model:
 
     def motion(self, t: Array | float, x: Array, actions: Actions) -> Motion:
         if isinstance(self.process, Regimes):  # One motion would answer for one regime in silence.
-            raise UnsolvableError("this is not available with regimes; solve, evaluate, simulate, compare and ruin are")
+            raise UnsolvableError("this is not available with regimes; ask it of one regime's process")
         state = self.own_state(t, x)
         motion = self.process.motion(t, state, actions)
         for name, control in sorted(self.controls.items(), key=lambda item: item[1].stage):
@@ -200,13 +201,29 @@ class Model:
         return np.unique(states[(states > self.lower) & (states < self.upper)])
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether no code of the user's reads the state, where it could do what no probe would find."""
+        try:
+            for name, control in self.controls.items():
+                if not control.is_built_in:
+                    action = floats([[interior(part) for part in self.parts(name)]])
+                    unreadable: Any = None
+                    action = action if isinstance(self.ranges[name], tuple) else action[0]
+                    control.apply(self.uncontrolled, unreadable, action)
+                    if control.limits(unreadable, unreadable):
+                        return False
+        except Exception:
+            return False
+        return self.process.is_plain
+
+    @cached_property
     def is_level(self) -> bool:
         """Whether the coefficients are certainly the same at every time and state.
 
         Probing could miss a narrow feature of a function, so those that take the state are never taken for level.
         """
         steady = all(policy.is_steady for policy in self.policy.values())
-        return steady and self.process.is_plain and not (self.varies_with("x") or self.varies_with("t"))
+        return steady and self.is_plain and not (self.varies_with("x") or self.varies_with("t"))
 
     def varies_with(self, variable: str) -> bool:
         """Whether the coefficients depend on "t" or on "x", judged at a spread of points and actions."""

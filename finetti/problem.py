@@ -61,6 +61,10 @@ class Problem(Component):
             raise InputError(f"must lie in the domain [{bottom:g}, {upper:g}], not at {self.start:g}", "start")
         if math.isfinite(payoffs.floor) and (math.isfinite(upper) or bottom > payoffs.floor):
             raise InputError("must reach from the ruin floor to infinity; widen it", "process.domain")
+        if math.isfinite(payoffs.floor) and self.process.reflects()[0]:
+            raise InputError(
+                "holds the state back, but this objective stops it at a floor; drop one", "process.reflecting"
+            )
         lower = max(bottom, payoffs.floor)
         gaps = [gap for gap in (self.start - lower, upper - self.start) if 0 < gap < math.inf]
         scale = self.process.state_scale() or min(gaps, default=abs(self.start) or min(upper - lower, 1.0))

@@ -155,3 +155,33 @@ def test_a_subclass_is_not_taken_for_the_class_that_it_changes(twins, objective,
         for each, control in ((process, cover), (like_process, like_cover))
     )
     assert abs(found.value - expected.value) <= found.error + expected.error + 1e-12
+
+
+def leak(motion, x, size):
+    """A loss over a stretch so short that probes of the coefficients miss it."""
+    return replace(motion, other_drift=motion.other_drift - size * ((x > 2.3) & (x < 2.5)))
+
+
+class LeakyBook(fi.DiffusionSurplus):
+    def motion(self, t, x, actions):
+        return leak(super().motion(t, x, actions), x, 3.0)
+
+
+class Leak(Push):
+    def apply(self, motion, x, action):
+        return leak(motion, x, action)
+
+
+@pytest.mark.parametrize(("book", "controls"), [(LeakyBook, {}), (fi.DiffusionSurplus, {"leak": Leak(3.0)})])
+def test_outside_code_that_reads_the_state_is_never_taken_for_level(book, controls):
+    best = fi.solve(fi.Problem(book(loading=0.2, **BOOK), controls, fi.Ruin(), 1.0, dict.fromkeys(controls, 3.0)))
+    # The scale function's increase over [0, 1], and over the three stretches of constant drift.
+    start, before = (-math.expm1(-0.4 * x) / 0.4 for x in (1.0, 2.3))
+    rest = math.exp(-0.92) * (math.expm1(1.12) / 5.6 + math.exp(1.12) / 0.4)
+    assert abs(best.value - (1 - start / (before + rest))) <= best.error < 1e-3
+
+
+@pytest.mark.parametrize("objective", [fi.MeanVariance, fi.Utility, fi.LongRunCost])
+def test_objectives_with_solvers_of_their_own_take_no_subclass(objective):
+    with pytest.raises(TypeError, match="would overlook"):
+        type("Changed", (objective,), {"__module__": __name__})

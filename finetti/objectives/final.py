@@ -19,6 +19,7 @@ class MeanVariance(FinalObjective):
     mean − risk_aversion / 2 × variance."""
 
     kind = "mean-variance"
+    is_sealed = True
     horizon: Horizon
     target_mean: Finite | None = None
     target_variance: NonNegative | None = None
@@ -53,6 +54,7 @@ class Utility(FinalObjective):
     """The best certainty equivalent under −exp(−γx), or under x^(1 − γ) / (1 − γ), with γ the risk aversion."""
 
     kind = "utility"
+    is_sealed = True
     horizon: Horizon
     utility: Literal["exponential", "power"]
     risk_aversion: Positive

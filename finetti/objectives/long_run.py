@@ -9,6 +9,7 @@ class LongRunCost(Objective):
     """The least cost per unit of time. There is no ruin: the surplus may stay below the floor, at a price."""
 
     kind = "long-run-cost"
+    is_sealed = True
     floor: Finite = 0.0
     drop_penalty: NonNegative = 0.0
     shortfall_cost: NonNegative = 0.0

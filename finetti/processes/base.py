@@ -90,8 +90,8 @@ class Process(Component):
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is given by numbers alone, with no function of the user's."""
-        return not any(callable(value) for _, value in self)
+        """Whether it is given by numbers alone, with no function or class of the user's."""
+        return self.is_built_in and not any(callable(value) for _, value in self)
 
     def state_space(self) -> tuple[float, float]:
         """The interval that the state lives in. A finite end absorbs if the state can reach it."""

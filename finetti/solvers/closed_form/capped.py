@@ -30,7 +30,7 @@ class CappedRuin(ClosedForm):
         require(math.isfinite(level) and not model.can_rescue, "it needs a barrier or a trigger, and no injection")
         require(payoffs.floor_growth >= 0, "it needs a floor that does not fall")
         require(
-            model.process.is_plain and not model.varies_with("t"), "it needs a built-in process and a steady policy"
+            model.is_plain and not model.varies_with("t"), "it needs a built-in process and a steady policy"
         )
         require(_is_exposed(model, level), "it needs a risk that stays at every surplus up to the level of payment")
         remark = (

@@ -62,7 +62,7 @@ class _Refinement:
         schedules = [p for name in model.open_controls if isinstance(p := model.policy[name], Deterministic)]
         self.is_timed = bool(schedules)
         # The user's functions may jump in time, and then halving the grid only halves the error.
-        self._is_rough = not model.process.is_plain or any(policy.limits for policy in schedules)
+        self._is_rough = not model.is_plain or any(policy.limits for policy in schedules)
         self._goal, self._response = goal, Response(model)
         self._planners: dict[int, Planner] = {}
         self._plans: dict[tuple[float, float], Plan] = {}

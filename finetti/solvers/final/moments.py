@@ -44,7 +44,7 @@ def knots(model: Model) -> Array:
     """Times from zero to the horizon, among them the known kinks of the schedules."""
     rules = [policy.rule for policy in model.policy.values() if isinstance(policy, Ruled) and not policy.is_steady]
     # A function of the user's may have a short episode that few nodes would miss.
-    known = model.process.is_plain and all(rule is None or isinstance(rule, ScheduleRule) for rule in rules)
+    known = model.is_plain and all(rule is None or isinstance(rule, ScheduleRule) for rule in rules)
     times = [np.linspace(0.0, model.payoffs.horizon, 5 if known else 257)]
     times += [floats(rule.times) for rule in rules if isinstance(rule, ScheduleRule)]
     return np.unique(np.clip(np.concatenate(times), 0.0, model.payoffs.horizon))

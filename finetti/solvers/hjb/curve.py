@@ -76,16 +76,19 @@ def _long_enough(model: Model, goal: Goal) -> Evolving:
     motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
     distance = model.scale + (model.start - model.lower if math.isfinite(model.lower) else 0.0)
     rate = np.max(np.abs(motion.drift) / distance + motion.variance / distance**2) or 1.0
-    horizon = 25 / (model.payoffs.discount or float(rate))
+    horizon, share = 25 / (model.payoffs.discount or float(rate)), math.inf
     for _ in range(8):
         equation = Evolving(
             replace(model, payoffs=replace(model.payoffs, horizon=horizon)), goal, Frame(), endless=True
         )
         solved = equation.solve(replace(equation.first_mesh(), steps=32), 1, None)
-        sizes = goal.sizes(solved.profile)
-        if np.all(equation.tail(solved)(goal.states) < 0.05 * goal.tolerance * sizes) and solved.values[-1].any():
+        before, share = share, float(np.max(equation.tail(solved)(goal.states) / goal.sizes(solved.profile)))
+        if share < 0.05 * goal.tolerance and solved.values[-1].any():
             return equation
+        if share > max(before, 0.5):
+            break
         horizon *= 2.5
     raise InfiniteValueError(
-        "the value keeps changing as the horizon lengthens, so it appears to be infinite; give a horizon or raise the discount"
+        "the value keeps changing as the horizon lengthens, so it appears to be infinite; "
+        "give a horizon, or raise the discount"
     )

@@ -77,6 +77,8 @@ class Evolving:
     frame: Frame
     endless: bool = False
     """Whether the horizon only stands in for an infinite one."""
+    implicit: bool = False
+    """Whether general jumps go into the matrix, as an adjoint needs, and do not land on a forecast."""
 
     def first_mesh(self) -> Mesh:
         model = self.model
@@ -168,13 +170,13 @@ class Evolving:
             if not self.goal.signed:
                 forecast = np.where(pace < 0, last * (last / np.maximum(last - pace * length, 1e-300)), forecast)
             for attempt in range(6):
-                now = scheme.at(replace(step, forecast=Profile(scheme.nodes, forecast)))
+                now = scheme.at(step if self.implicit else replace(step, forecast=Profile(scheme.nodes, forecast)))
                 rows = now.rows(everywhere, choose(k, now, forecast, attempt))
                 moves, system, solved = mover.settle(now.equations(rows), moves, corrections=1)
                 check_finite(found := solved.answer)
                 if not self.goal.signed:
                     found = np.clip(found, 0.0, 1.0)
-                if (held and rows.shocks is None) or self._foreseen(last, forecast, found):
+                if (held and (self.implicit or rows.shocks is None)) or self._foreseen(last, forecast, found):
                     break
                 forecast = found
             values.append(found)

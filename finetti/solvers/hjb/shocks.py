@@ -55,7 +55,7 @@ class ShockTerm:
             raise InputError(f"is not a finite number at {point}; define it there, or narrow the domain", "jump_size")
 
     def operator(self, shocks: Shocks) -> tuple[Array, int, Array, Array]:
-        """For jumps from every node: weights on slopes as `Equations` lays them out, their `above`, a leak, a source."""
+        """For jumps from every node: the weights, `above`, leak and source of `Equations`."""
         states, chances, leaving, paid = self._landings(shocks, *self._marks)
         count, gaps = len(self._nodes), np.diff(self._nodes)
         states = np.column_stack([np.where(shocks.rate[:, None] > 0, states, self._nodes[0]), shocks.origin])

@@ -110,7 +110,7 @@ def _allowed_motions(model: Model) -> tuple[Array, Array, Array, Array] | None:
         policy.is_steady or (name in kept.open_controls and isinstance(policy, (Adaptive, Constant)))
         for name, policy in kept.policy.items()
     )
-    if not known or not model.process.is_plain or len(kept.open_ranges) > _MOST_ACTIONS:
+    if not known or not model.is_plain or len(kept.open_ranges) > _MOST_ACTIONS:
         return None
     chosen = floats(list(itertools.product(*map(_trials, kept.open_ranges)))).T
     found = []

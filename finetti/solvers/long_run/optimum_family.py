@@ -151,7 +151,7 @@ def family_of(model: Model) -> Family:
 
 def _book_before_transfers(model: Model, transfers: list[str]) -> Book:
     idle = model.with_policy({name: Constant(value=0.0) for name in transfers})
-    steady = all(policy.is_steady for policy in idle.policy.values()) and model.process.is_plain
+    steady = all(policy.is_steady for policy in idle.policy.values()) and model.is_plain
     require(steady and math.isinf(model.lower) and math.isinf(model.upper), "it needs constant coefficients")
     x = model.floor + model.scale * floats([0.0, 1.0, 100.0])
     motion = idle.motion(0.0, x, idle.actions(0.0, x))

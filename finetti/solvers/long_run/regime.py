@@ -72,7 +72,7 @@ def level_book(model: Model) -> Book:
     """The surplus with no transfers. Raises NotApplicableError unless that is the same at every time and state."""
     kept = model.with_policy({name: Constant(value=0.0) for name in (*model.outflows, *model.interventions)})
     require(not kept.open_controls, "it needs every action to be given")
-    steady = model.process.is_plain and all(policy.is_steady for policy in kept.policy.values())
+    steady = model.is_plain and all(policy.is_steady for policy in kept.policy.values())
     require(steady and not model.payoffs.floor_growth, "it needs coefficients and actions that are constant")
     x = model.start + model.scale * floats([0.0, -1e3, -1.0, 1.0, 1e3])
     motion = kept.motion(0.0, x, kept.actions(0.0, x))

@@ -199,7 +199,7 @@ class AtSafeLevel(Cutoff):
 def _grows_safer(coefficients: Coefficients) -> bool:
     """Whether time only raises the drift, as interest on a rising floor does. The start's chances then bound all."""
     model = coefficients.model
-    if model.process.is_plain and model.uncontrolled.interest * model.payoffs.floor_growth > 0:
+    if model.is_plain and model.uncontrolled.interest * model.payoffs.floor_growth > 0:
         rules = (getattr(policy, "rule", None) for policy in model.policy.values() if not policy.is_steady)
         if math.isinf(model.payoffs.horizon) and all(isinstance(rule, Rule) for rule in rules):
             return True

@@ -27,7 +27,7 @@ def is_linear(model: Model) -> bool:
     payoffs = model.payoffs
     if not (payoffs.is_exit_probability and payoffs.deficit is None and math.isfinite(payoffs.floor)):
         return False
-    if model.outflows or not (model.process.is_plain and all(policy.is_steady for policy in model.policy.values())):
+    if model.outflows or not (model.is_plain and all(policy.is_steady for policy in model.policy.values())):
         return False
     distance = model.scale * np.geomspace(1, 1e4, 5)
     low, high = floor_motion(model), floor_motion(model, distance=distance)
