@@ -35,7 +35,9 @@ def regime_models(model: Model) -> list[Model]:
     for k, process in enumerate(processes):
         own = {name: policy.in_regime(k) for name, policy in model.policy.items()}
         try:
-            alone = Problem(process, model.controls, model.objective, model.start, own).lower()
+            alone = Problem(
+                process=process, controls=model.controls, objective=model.objective, start=model.start, policy=own
+            ).lower()
         except InputError as error:
             raise InputError(f"{error.message} (in regime {k})", error.key) from None
         models.append(replace(alone, payoffs=model.payoffs, lower=model.lower, scale=model.scale))

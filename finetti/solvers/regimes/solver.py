@@ -68,9 +68,8 @@ def solve_regimes(model: Model, states: Array, tolerance: float | None, solver: 
         if model.open_controls and k not in policies:  # It cannot be reached, so it is a problem of its own.
             policies = {**_answer(starting_in(model, k), floats([model.start]), tolerance).policies, **policies}
     initial = regimes_of(model).initial
-    solved = model.with_policy(
-        {name: ByRegime([policies[k][name] for k in range(len(models))], initial) for name in model.open_controls}
-    )
+    chosen = {name: tuple(policies[k][name] for k in range(len(models))) for name in model.open_controls}
+    solved = model.with_policy({name: ByRegime(policies=each, initial=initial) for name, each in chosen.items()})
     return RegimeSolution(**vars(solution(solved, answer.curve, states, tolerance, answer.method, answer.remarks)))
 
 
