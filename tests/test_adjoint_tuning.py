@@ -19,6 +19,9 @@ CLAIMS = fi.CramerLundberg(claim_rate=1, claims=fi.Exponential(mean=1), loading=
 COVER = {"cover": fi.ProportionalReinsurance(loading=0.3)}
 LINEAR = fi.Parametric(lambda t, x, p: -p * x, 0.3)
 STEERED = fi.JumpDiffusion(drift=lambda t, x, u: u["push"], volatility=0.5)
+JUMPY = fi.JumpDiffusion(
+    volatility=0.3, jump_rate=1, jump_size=lambda t, x, u, z: z - u["cover"], jump_law=fi.Exponential(mean=1)
+)
 
 
 def regulator(policy, **objective):
@@ -69,14 +72,17 @@ def test_it_agrees_with_the_convex_solver_between_adaptive_and_constant(target, 
 
 
 @pytest.mark.parametrize(
-    ("objective", "policy"),
+    ("process", "objective", "policy"),
     [
-        (fi.Ruin(horizon=4), fi.Deterministic()),
-        (fi.Ruin(), fi.Parametric(lambda t, x, p: p[0] * jnp.tanh(p[1] * x), [0.2, 1.0])),
+        (CLAIMS, fi.Ruin(horizon=4), fi.Deterministic()),
+        (JUMPY, fi.Minimize(terminal=lambda x: x**2, horizon=1), fi.Deterministic()),
+        (CLAIMS, fi.Ruin(), fi.Parametric(lambda t, x, p: p[0] * jnp.tanh(p[1] * x), [0.2, 1.0])),
     ],
 )
-def test_the_gradient_is_that_of_the_discrete_value(objective, policy):
-    model = fi.Problem(CLAIMS, COVER, objective, 2, {"cover": policy}).lower()
+def test_the_gradient_is_that_of_the_discrete_value(process, objective, policy):
+    model = fi.Problem(
+        process, COVER if process is CLAIMS else {"cover": fi.Action()}, objective, 2, {"cover": policy}
+    ).lower()
     family = Family.of(model).refined(2)
     criterion = Criterion(Setting.around(model, family, 0.1), family, 0, 8)
     moves = 1e-5 * np.eye(len(family.point))

@@ -57,7 +57,10 @@ def test_a_users_regulator_follows_its_riccati_equation():
             ),
             ["controls.lump.fixed_cost"],
         ),
-        (fi.Problem(BROWNIAN, COVER, fi.Ruin(horizon=1), 1), ["objective.horizon", "controls.cover.max"]),
+        (
+            fi.Problem(BROWNIAN, {"cover": COVER["cover"].replace(max=0.1)}, fi.Ruin(horizon=1), 1),
+            ["objective.horizon", "controls.cover.max"],
+        ),
         (fi.Problem(BROWNIAN, COVER, fi.MeanVariance(5, target_mean=2.6), 2), ["objective.target_mean"]),
     ],
     ids=["ruin", "dividends", "long run", "horizon", "mean-variance"],
@@ -86,6 +89,6 @@ def test_edges_lists_and_data():
     # From the floor, ruin has the chance 1 / (1 + loading), and falls at the rate of claims over premiums.
     assert abs(found["start"].derivative + (1 - 1 / 1.2) / 0.9) <= found["start"].error <= 1e-5
     assert abs(found["process.claims.rates.1"].derivative) <= found["process.claims.rates.1"].error
-    assert "process.claims.weights.0" in found.remarks[-1]
+    assert "process.claims.weights.0" in found.effects
     data = fi.Problem(CLAIMS.replace(claims=fi.Empirical(losses=[1, 2])), objective=fi.Ruin(), start=1)
     assert not any("losses" in key for key, *_ in _numbers(data, ""))

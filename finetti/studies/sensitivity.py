@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from finetti import progress
+from finetti.arrays import Array, floats
 from finetti.component import Component
 from finetti.errors import UnsolvableError
 from finetti.problem import Problem
@@ -126,11 +127,19 @@ def _numbers(item: Any, key: str) -> Iterator[tuple[str, float, Callable[[float]
         parts, rebuilt = item, lambda name, new: {**item, name: new}
     elif isinstance(item, (tuple, list, np.ndarray)) and np.iterable(item) and len(item) <= _LONGEST_LIST:
         parts, rebuilt = dict(enumerate(item)), lambda index, new: (*item[:index], new, *item[index + 1 :])
+        if key.endswith(".weights") and np.count_nonzero(item) > 1:
+            rebuilt = partial(_reweighted, floats(item))
     else:
         return
     for name, part in parts.items():
         for inner, number, put in _numbers(part, f"{key}.{name}" if key else name):
             yield inner, number, partial(_put_within, partial(rebuilt, name), put)
+
+
+def _reweighted(weights: Array, index: int, weight: float) -> tuple[float, ...]:
+    """The other weights make up the change, in proportion."""
+    others = weights * (weights.sum() - weight) / (weights.sum() - weights[index])
+    return *others[:index], weight, *others[index + 1 :]
 
 
 def _put_within(outer: Callable[[Any], Any], inner: Callable[[float], Any], number: float) -> Any:

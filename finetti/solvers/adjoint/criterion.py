@@ -117,6 +117,9 @@ class Criterion:
         self.family, self._judge, self.is_probability = family, setting.judge, model.payoffs.is_exit_probability
         self._parts = [Expected(each, guess, level, remaining) for each in setting.models]
         self.times = self._parts[0].times
+        jumps = len(nodes) / 25 if model.claims is not None or model.uncontrolled.marks else 0.0
+        self.work = len(self._parts) * len(self.times) * (1 + len(model.open_ranges)) * (1 + jumps)
+        """What one gradient costs, counted in steps of a diffusion."""
         self.states = np.stack([model.own_state(t, nodes) for t in self.times])
         # A row holds a little way off its node, and so the rule is read there.
         table, slopes = family.table(family.point, self.times, self.states)
@@ -126,9 +129,11 @@ class Criterion:
         visits /= visits.sum() or 1.0
         sizes = np.sqrt(np.einsum("sn,skn->k", visits, table**2))
         sizes = np.maximum(sizes, [typical_size(part) / 2 for part in model.open_ranges])
-        weighted = (slopes * (np.sqrt(visits)[:, None, :] / sizes[:, None])[..., None]).reshape(-1, slopes.shape[-1])
+        stakes = visits[:, None, :] * self._parts[-1].stakes(table, solved, sizes / 2)
+        shares = stakes / (stakes.sum() or 1.0) + 0.01 * visits[:, None, :]
+        weighted = (slopes * (np.sqrt(shares) / sizes[:, None])[..., None]).reshape(-1, slopes.shape[-1])
         self.metric = weighted.T @ weighted
-        """Measures a change of the numbers by how much it changes the actions, where the state is likely to be."""
+        """Measures a change of the numbers by how much it changes the actions, where they matter."""
         self._latest: tuple[bytes, Array, Callable[[], Array]] | None = None
 
     def _solved(self, point: Array) -> tuple[bytes, Array, Callable[[], Array]]:

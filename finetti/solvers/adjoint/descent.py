@@ -11,7 +11,8 @@ from finetti.arrays import Array, floats
 from finetti.errors import FinettiError
 from finetti.solvers.adjoint.criterion import Criterion
 
-_MOST_ITERATIONS = 40
+_MOST_WORK = 6000
+"""A bound on the effort of one descent. A missed tolerance shows in the gain."""
 _PROBE = 0.02
 
 
@@ -79,7 +80,7 @@ def descend(criterion: Criterion, tolerance: float) -> Descent:
             constraints=constraints,
             options={
                 "ftol": float(np.clip(2e-3 * tolerance * abs(first[0]) / unit, 1e-14, 1e-5)),
-                "maxiter": _MOST_ITERATIONS,
+                "maxiter": int(np.clip(_MOST_WORK / criterion.work, 8, 100)),
             },
         )
     if not has_target and np.all(matrix @ lowest[1] <= room + 1e-9):

@@ -132,7 +132,8 @@ def _followed(before: Model, after: Model, chosen: Array, old: Array, new: Array
     result = chosen.copy()
     marks = zip(landmarks(before, old), landmarks(after, new), strict=True)
     for k, (was, now, (olds, news)) in enumerate(zip(before.open_ranges, after.open_ranges, marks, strict=True)):
-        for here, there in (*zip(olds, news, strict=True), (was.lower, now.lower), (was.upper, now.upper)):
+        places: list[tuple[Array | float, Array | float]] = [(was.lower, now.lower), (was.upper, now.upper)]
+        for here, there in (*zip(olds, news, strict=True), *places):
             result[k] = np.where(chosen[k] == here, there, result[k])
         result[k] = np.clip(result[k], now.lower, now.upper)
     return result

@@ -67,7 +67,7 @@ class Expected:
         model, nodes = self.model, self.guess.nodes
         if math.isfinite(model.payoffs.horizon):
             goal = Goal(floats([model.start]), 1e-4, not model.payoffs.is_exit_probability, model.scale)
-            steps = Stepper(model, goal, Frame()).backward(
+            steps = Stepper(model, goal, Frame(), implicit=True).backward(
                 self.guess, self.level, self.remaining, lambda k, _: table[k - 1]
             )
             return float(self._reading() @ steps[-1].values), steps
@@ -120,6 +120,18 @@ class Expected:
                 after = step.scheme.equations(rows).residual(step.values, step.average)
                 gradient[k, j] = influence * (after - before) / nudge * ~rows.absorbed
         return gradient
+
+    def stakes(self, table: Array, steps: list[Solved], moves: Array) -> Array:
+        """How much each row's residual changes if one number of its action moves this far, either way."""
+        stakes, nodes = np.zeros_like(table), self.guess.nodes
+        for k, step in enumerate(steps):
+            for j, part in enumerate(self.model.open_ranges):
+                chosen = np.tile(table[k], 3)
+                chosen[j] = np.clip(chosen[j] + np.repeat([-moves[j], 0, moves[j]], len(nodes)), part.lower, part.upper)
+                found = step.scheme.hamiltonian(Profile(nodes, step.values), np.tile(np.arange(len(nodes)), 3), chosen)
+                with np.errstate(invalid="ignore"):
+                    stakes[k, j] = np.abs(np.diff(found[0].reshape(3, -1), axis=0)).sum(axis=0)
+        return np.where(np.isfinite(stakes), stakes, 0.0)
 
 
 def _through_lag(change: Profile, weights: Array) -> Array:

@@ -28,6 +28,8 @@ _TOLERANCE = 1e-4
 _SCHEDULE_STAGES = ((4, 1, 16), (8, 1, 32), (16, 2, 48), (32, 2, 96), (64, 3, 128))
 _RULE_STAGES = ((1, 1, 16), (1, 2, 32), (1, 3, 64), (1, 4, 128))
 """The segments of a schedule, the level of the mesh, and the steps in time."""
+_MOST_WORK = 400
+"""At the default tolerance, no stage follows one whose gradient costs more than this."""
 _FAR = 0.05
 """After a gain of this share of the value, the mesh no longer suits the policy."""
 
@@ -141,7 +143,8 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
             raise UnsolvableError("the value keeps improving without limit; bound the actions or the parameters")
         _check_reached(found)
         gains.append(found.gain)
-        if done > has_schedule and found.gain <= 0.35 * tolerance * abs(found.cost):
+        settled = found.gain <= 0.35 * tolerance * abs(found.cost)
+        if done > has_schedule and (settled or criterion.work > _MOST_WORK * max(_TOLERANCE / tolerance, 1)):
             break
         is_stale |= not done
     for block, own in family.pieces(family.point):
@@ -194,7 +197,7 @@ def _met(model: Model, tuned: _Tuned, tolerance: float, value: Solve) -> Solutio
         best = value(held, at, 0.6 * tolerance)
         return replace(best, error=best.error + tuned.gain_left(best), method=tuned.method(best))
     per_variance = tuned.price if objective.target_mean is None else 1 / tuned.price
-    priced = MeanVariance(objective.horizon, risk_aversion=2 * per_variance)
+    priced = MeanVariance(horizon=objective.horizon, risk_aversion=2 * per_variance)
     best = value(replace(held, objective=priced, payoffs=priced.payoffs()), at, 0.5 * tolerance)
     if (mean := objective.target_mean) is None:
         variance = objective.target_variance or 0.0
