@@ -36,6 +36,5 @@ def solve_vector(model: VectorModel, states: Array, tolerance: float | None, sol
             if (reason := candidate.refusal(model)) is None:
                 return candidate.solve(model, states, tolerance)
             refusals.append(f"{candidate.name}: {reason}.")
-    raise UnsolvableError(
-        f"{'that solver does not take' if solver else 'no solver takes'} this problem. " + " ".join(refusals)
-    )
+    verdict = "that solver does not take" if solver else "no solver takes"
+    raise UnsolvableError(f"{verdict} this problem. {' '.join(refusals)}")

@@ -11,6 +11,8 @@ from finetti.vector_model import VectorModel, place
 
 _BATCH = 512
 _SWEEPS = 3
+_SEARCHES = 9
+"""One search lets an action grow about a hundredfold, so these reach any size that a unit of money may give it."""
 
 
 class Coefficients(NamedTuple):
@@ -45,9 +47,19 @@ class Hamiltonian:
             actions = np.full((len(x), len(self.model.steered_controls)), np.nan)
         return Coefficients(*_in_batches(self._coefficients, t, x, actions))
 
-    def best(self, t: float, x: Array, actions: Array, gradient: Array, hessian: Array) -> Array:
-        """Actions that are at least as good as those given. An unbounded one grows by a bounded factor."""
-        return _in_batches(self._best, t, x, actions, gradient, hessian)[0] if actions.size else actions
+    def best(self, t: float, x: Array, actions: Array, gradient: Array, hessian: Array) -> tuple[Array, Any]:
+        """Actions that are at least as good as those given, and where none is best, as more is always better.
+
+        There the given actions stay.
+        """
+        best, growing = actions.copy(), np.full(len(x), actions.size > 0)
+        for _ in range(_SEARCHES):
+            if growing.any():
+                before = best[growing]
+                (found,) = _in_batches(self._best, t, x[growing], before, gradient[growing], hessian[growing])
+                best[growing] = found
+                growing[growing] = (np.abs(found) > 15 * np.abs(before)).any(1)
+        return np.where(growing[:, None], actions, best), growing
 
     def check(self, t: float, x: Array, found: Coefficients, used: dict[str, Any]) -> None:
         """Report the point nearest to the start at which a function fails, among those where it is `used`."""

@@ -30,11 +30,10 @@ def steady(
         scheme.stopping = actions[:, len(model.steered_controls) :].sum(1) > 0.5
     changes, sizes = [math.inf], []
     for _ in range(15 if coarse else 120):
-        while not coarse and not scheme.is_stable(
-            1.5 / step if step > longest else 0.7 / step, np.abs(scheme.now.running) + np.abs(values) / step
-        ):
+        payoffs = np.abs(scheme.now.running) + np.abs(values) / step
+        while not (coarse or scheme.is_stable(0.7 / step, payoffs, np.abs(values))):
             if (step := step / 3) < 1e-12 * time:
-                raise _failure(hamiltonian, sizes)
+                raise _failure(hamiltonian, [])
         found = scheme.step(1 / step, values / step - gain, values)
         if model.average:
             change, gain, found = abs(found[anchor]) / step, gain + found[anchor] / step, found - found[anchor]
@@ -49,13 +48,15 @@ def steady(
         if not coarse:
             scheme.follow(values)
         scheme.improve(0.0, values)
-        step = min(step * (2 if step < 4 * time else 8), longest)
+        step = min(step * (3 if step < 8 * time else 300), longest)
     else:
         change = 3 * max(changes[-4:])
-        if not coarse and (step < longest or change > 0.1 * size):
-            raise _failure(hamiltonian, sizes)
+        if not coarse and (step < longest or change > 0.02 * size):
+            raise _failure(hamiltonian, sizes if step > 0.01 * time else [])
     actions, growth = scheme.choices()[None], scheme.stencils.growth
-    return Layer(mesh, values, gain if model.average else None, np.zeros(1), actions, growth, change), scheme
+    return Layer(
+        mesh, values, gain if model.average else None, np.zeros(1), actions, growth, change, scheme.endless
+    ), scheme
 
 
 def backward(hamiltonian: Hamiltonian, mesh: Mesh) -> tuple[Layer, Scheme]:
@@ -89,12 +90,11 @@ def backward(hamiltonian: Hamiltonian, mesh: Mesh) -> tuple[Layer, Scheme]:
         earlier, values = values, found
         tables.append(scheme.choices())
     scheme.improve(0.0, values)
-    # Each policy was chosen by the values one step later.
-    actions = np.array([scheme.choices(), *tables[:0:-1]])
-    actions[1:, :, len(hamiltonian.model.steered_controls) :] = np.array(tables[-2::-1])[
-        :, :, len(hamiltonian.model.steered_controls) :
-    ]
-    return Layer(mesh, values, None, times[:0:-1], actions, scheme.stencils.growth, 0.0), scheme
+    # Each step's actions were chosen by the values at its later end, and its stops by those at its earlier one.
+    steered, tables = len(hamiltonian.model.steered_controls), tables[::-1]
+    actions = np.array([scheme.choices(), *tables[:-1]])
+    actions[:, :, steered:] = np.array(tables)[:, :, steered:]
+    return Layer(mesh, values, None, times[:0:-1], actions, scheme.stencils.growth, 0.0, scheme.endless), scheme
 
 
 def _failure(hamiltonian: Hamiltonian, values: list[float]) -> UnsolvableError:

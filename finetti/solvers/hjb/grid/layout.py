@@ -24,8 +24,12 @@ class Layout:
 
     def solve(self, mesh: Mesh, coarse: Layer | None = None) -> tuple[Layer, Scheme]:
         if math.isfinite(self.hamiltonian.model.horizon):
-            return backward(self.hamiltonian, mesh)
-        return steady(self.hamiltonian, mesh, self.time, self.tolerance / 300, coarse)
+            layer, scheme = backward(self.hamiltonian, mesh)
+        else:
+            layer, scheme = steady(self.hamiltonian, mesh, self.time, self.tolerance / 300, coarse)
+        if layer.endless > 0.9:
+            raise infinite(self.hamiltonian, True)
+        return layer, scheme
 
     def graded(self, states: Array) -> Layer:
         """The answer on a coarse mesh that is about as wide as the states stray under its own policy."""
@@ -45,19 +49,21 @@ class Layout:
         limit = min(model.horizon, 1 / model.discount if model.discount else math.inf)
         spreads = noise * math.sqrt(limit) if math.isfinite(limit) else sizes
         spreads = np.where(spreads > 0, spreads, np.where(sizes > 0, sizes, spreads.max() or 1.0))
+        bends = np.ones(model.size)
         for _ in range(6):
             spreads = np.minimum(spreads, np.where(np.isfinite(near), 2.0, model.upper - model.lower))
             pace = np.max((noise / spreads) ** 2 + speed / spreads)
             self.time = limit if math.isfinite(limit) else 1 / (pace or 1.0)
-            axes = tuple(Axis.around(*each) for each in zip(charts, states.T, spreads, strict=True))
+            axes = tuple(Axis.around(*each) for each in zip(charts, states.T, spreads, bends, strict=True))
             layer, scheme = self.solve(Mesh(axes, COARSEST))
             strayed = np.abs(scheme.spreads(self.time if math.isfinite(limit) else 100 * self.time))
             strayed = np.minimum(
                 np.where(strayed > 1e-9 * spreads, strayed, spreads), np.where(np.isfinite(near), 2.0, np.inf)
             )
-            if (np.abs(np.log(strayed / spreads)) < math.log(2)).all():
+            steep = (layer.growth > 3.5).any(1) & np.isinf(near) & (bends == 1)
+            if (np.abs(np.log(strayed / spreads)) < math.log(2)).all() and not steep.any():
                 break
-            spreads = strayed
+            spreads, bends = strayed, np.where(steep, 0.25, bends)
         return layer
 
     def cut(self, layer: Layer, states: Array) -> tuple[Layer, Array]:

@@ -10,13 +10,16 @@ from finetti.errors import UnsolvableError
 from finetti.solvers.hjb.grid.stencils import rows_scaled
 
 _SMALL = 1500
+_FACTORABLE = 20_000
+"""In three states, the most nodes for which a whole LU factor is the fallback."""
 
 
 class Systems:
-    """In two states an LU factor is cheap, and serves later systems as a preconditioner. In three it would not fit."""
+    """In two states an LU factor is cheap, and serves later systems as a preconditioner. In three it is a last resort."""
 
     def __init__(self, states: int) -> None:
-        self._flat, self._factor = states == 2, None
+        self._flat = states == 2
+        self._factor: Any = None
 
     def solve(self, matrix: Any, right: Array, guess: Array) -> Array:
         weights = 1 / abs(matrix).sum(1)
@@ -34,24 +37,30 @@ class Systems:
                 matrix.shape, lambda v: factor.solve(v * size) / size, dtype=float
             )
             norm = np.linalg.norm(residual / size) or 1.0
-            change, failed = linalg.bicgstab(scaled, residual / size / norm, rtol=1e-6, maxiter=steps, M=inverse)
-            return None if failed or not np.isfinite(change).all() else guess + change * size * norm
+            enough = max(1e-6, 1e-13 * len(right) ** 0.5 / norm)
+            target = residual / size / norm
+            # BiCGSTAB is the quicker, but it can break down where drift rules.
+            for method, most in [(linalg.bicgstab, steps)] + [(linalg.gcrotmk, steps // 4)] * (factor is None):
+                change, _ = method(scaled, target, rtol=enough, maxiter=most, M=inverse)
+                if np.linalg.norm(scaled @ change - target) <= 10 * enough:
+                    return guess + change * size * norm
+            return None
 
-        if self._flat:
-            if self._factor is not None and (found := corrected(self._factor, 5)) is not None:
+        if self._factor is not None or not self._flat:
+            steps = 5 if self._flat else 500 if self._factor is None else 60
+            if (found := corrected(self._factor, steps)) is not None:
                 return found
-            self._factor = factor = _factored(matrix)
-            return factor.solve(right)
-        if (found := corrected(self._factor, 1500 if self._factor is None else 100)) is None:
-            self._factor = linalg.spilu(matrix.tocsc(), drop_tol=1e-3, fill_factor=8)
-            found = corrected(self._factor, 500)
-        if found is None:
-            raise UnsolvableError("the equations on the grid did not converge; try a Parametric policy instead")
-        return found
+        if not self._flat and len(right) > _FACTORABLE:
+            self._factor = linalg.spilu(matrix.tocsc(), 1e-3, 10, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            if (found := corrected(self._factor, 500)) is None:
+                raise UnsolvableError("the equations on the grid did not converge; try a Parametric policy instead")
+            return found
+        self._factor = _factored(matrix)
+        return self._factor.solve(right)
 
 
 def _factored(matrix: Any) -> Any:
     try:
-        return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=1e-4, options={"SymmetricMode": True})
     except RuntimeError:
         raise UnsolvableError("the value is not determined, as the state may never exit; give a discount") from None

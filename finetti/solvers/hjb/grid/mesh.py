@@ -47,9 +47,11 @@ class Axis:
     cells: int
     cut: tuple[bool, bool]
     """Whether each end is the mesh's own, and not the domain's."""
+    bend: float
+    """How fast the cells widen. A value that grows exponentially needs nearly even ones."""
 
     @staticmethod
-    def around(chart: Chart, states: Array, spread: float) -> "Axis":
+    def around(chart: Chart, states: Array, spread: float, bend: float) -> "Axis":
         y, ends = chart.measure(states), (chart.lower, chart.upper)
         centre, half = (y.max() + y.min()) / 2, np.ptp(y) / 2
         cut = (chart.repels[0] or math.isinf(ends[0]), chart.repels[1] or math.isinf(ends[1]))
@@ -58,16 +60,16 @@ class Axis:
             reach = (half + min(_REACH * spread, 4.0)) / width
         else:
             width = 2 * spread + half
-            reach = math.asinh((half + _REACH * spread) / width)
+            reach = math.asinh(bend * (half + _REACH * spread) / width) / bend
         first, last = -reach, reach
         if not all(cut):
             own = [
                 (float(chart.measure(np.array(end))) - centre) / width if not c else 0
                 for end, c in zip(ends, cut, strict=True)
             ]
-            own = own if logarithmic else [math.asinh(each) for each in own]
+            own = own if logarithmic else [math.asinh(bend * each) / bend for each in own]
             first, last = first if cut[0] else own[0], last if cut[1] else own[1]
-        return Axis(chart, centre, width, first, last, max(6, math.ceil((last - first) / _STEP)), cut)
+        return Axis(chart, centre, width, first, last, max(6, math.ceil((last - first) / _STEP)), cut, bend)
 
     def widened(self) -> "Axis":
         """With more cells beyond each cut, and the others where they were."""
@@ -78,7 +80,8 @@ class Axis:
 
     def nodes(self, division: int) -> Array:
         even = np.linspace(self.first, self.last, self.cells * division + 1)
-        x = self.chart.state(self.centre + self.width * (even if any(self.chart.repels) else np.sinh(even)))
+        spaced = even if any(self.chart.repels) else np.sinh(self.bend * even) / self.bend
+        x = self.chart.state(self.centre + self.width * spaced)
         x[0], x[-1] = x[0] if self.cut[0] else self.chart.lower, x[-1] if self.cut[1] else self.chart.upper
         return x
 

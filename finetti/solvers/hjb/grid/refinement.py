@@ -8,6 +8,7 @@ import numpy as np
 
 from finetti.arrays import Array
 from finetti.control import Policy
+from finetti.errors import UnsolvableError
 from finetti.results import Point
 from finetti.solvers.hjb.grid.hamiltonian import Hamiltonian
 from finetti.solvers.hjb.grid.iteration import STEPS, infinite
@@ -38,6 +39,8 @@ class Refinement:
                 if (errors <= aim).all() or mesh.size > _MOST_NODES or mesh.size * steps > _MOST_NODE_STEPS:
                     break
             self.layers.append(layout.solve(mesh, self.layers[-1])[0])
+        if self.layers[-1].endless:
+            raise UnsolvableError("near the start a larger action is always better; give the actions finite bounds")
         coarse, middle, fine = (layer.at(states[:1])[0] for layer in self.layers[-3:])
         if (
             abs(fine) > 3 * abs(middle) > 9 * abs(coarse)

@@ -29,6 +29,8 @@ class Layer:
     growth: Array
     unsettled: float
     """What further iteration might still change."""
+    endless: float
+    """The share of the core in which no action is best, as a larger one is always better."""
 
     def at(self, states: Array) -> Array:
         return self.mesh.read(self.values, states) if self.gain is None else np.full(len(states), self.gain)
@@ -41,7 +43,7 @@ class Scheme:
         self.hamiltonian, self.model, self.mesh = hamiltonian, hamiltonian.model, mesh
         self._systems = Systems(self.model.size)
         self._open = np.array([name in self.model.open_controls for name in self.model.stops], bool)
-        self.stopping = np.zeros(mesh.size, bool)
+        self.stopping, self.endless = np.zeros(mesh.size, bool), 0.0
         self.now = self._ordinary = hamiltonian.coefficients(t, mesh.points)
         growth = np.zeros((self.model.size, 2)) if growth is None else growth.copy()
         for i, axis in enumerate(mesh.axes):
@@ -81,7 +83,8 @@ class Scheme:
 
     def improve(self, t: float, values: Array) -> None:
         derivatives = self.stencils.derivatives(values, self.now.drift, self.now.covariance)
-        best = self.hamiltonian.best(t, self.mesh.points, self.now.actions, *derivatives)
+        best, endless = self.hamiltonian.best(t, self.mesh.points, self.now.actions, *derivatives)
+        self.endless = float((endless[self.mesh.inward] & ~self.stopping)[self.mesh.core].mean())
         self.adopt(t, best[self.mesh.inward])  # On a face the derivatives are too poor to choose by.
 
     def _operator(self, rate: float) -> Any:
@@ -116,10 +119,10 @@ class Scheme:
             self.stopping = stopping
         return values
 
-    def is_stable(self, rate: float, sizes: Array) -> bool:
+    def is_stable(self, rate: float, sizes: Array, guess: Array) -> bool:
         """Whether positive payoffs of these sizes have a positive value. If not, they outgrow the discount."""
         matrix, right = self._system(rate, sizes)
-        worth = self._systems.solve(matrix, np.abs(right), np.zeros_like(sizes))[self.mesh.core]
+        worth = self._systems.solve(matrix, np.abs(right), guess)[self.mesh.core]
         return bool(worth.min() >= -0.02 * np.abs(worth).max())
 
     def choices(self) -> Array:

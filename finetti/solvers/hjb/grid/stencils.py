@@ -35,13 +35,20 @@ class Stencils:
             ]
             for i, j in combinations(states, 2)
         }
-        self._widths = [np.gradient(line)[index] for line, index in zip(mesh.lines, mesh.indices, strict=True)]
+        self._widths = [_spans(x)[index] for x, index in zip(mesh.lines, mesh.indices, strict=True)]
+        self._walls = [
+            np.any([mesh.face(i, end) & ~(axis.cut[end] & np.isfinite(growth[i, end])) for end in (0, 1)], 0)
+            for i, axis in enumerate(mesh.axes)
+        ]
 
     def _shares(self, state: int, drift: Array, covariance: Array) -> tuple[Array, Array, Array]:
-        """Central differences where noise rules a cell, and upwind ones where drift does, blended smoothly."""
+        """Central differences where noise rules a cell, and a third upwind where drift does, blended smoothly.
+
+        That third damps ripples, and cancels the leading error of the central part.
+        """
         flow, noise = drift[:, state] * self._widths[state], covariance[:, state, state]
-        upwind = (flow / np.maximum(np.hypot(flow, noise), 1e-300)) ** 2
-        upwind[self.mesh.face(state, 0) | self.mesh.face(state, 1)] = 0.0
+        upwind = (flow / np.maximum(np.hypot(flow, noise), 1e-300)) ** 2 / 3
+        upwind[self._walls[state]] = 0.0
         return 1 - upwind, upwind * (flow > 0), upwind * (flow < 0)
 
     def generator(self, drift: Array, covariance: Array) -> Any:
@@ -74,14 +81,21 @@ def rows_scaled(matrix: Any, weights: Array) -> Any:
     return sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
+def _spans(x: Array) -> Array:
+    """The mean width of the cells on either side of each node, with the grading carried on beyond the ends."""
+    h = np.diff(x)
+    return (np.r_[h[0] ** 2 / h[1], h] + np.r_[h, h[-1] ** 2 / h[-2]]) / 2
+
+
 def _differences(x: Array, cut: tuple[bool, bool], growth: Array) -> dict[str, Any]:
     """Along one axis. At an end of the domain these mirror the value, unless its growth is NaN: a natural end."""
     count, h = len(x), np.diff(x)
     inner = (np.eye(count, k=1) - np.eye(count))[:-1] / h[:, None]
-    beyond, widths = [], []
+    beyond, widths, bends = [], [], []
     for end, (near, far) in enumerate(((0, 1), (-1, -2))):
         ratio = h[near] / h[far]
         widths.append(h[near] * ratio if cut[end] else h[near])
+        bends.append(ratio ** (growth[end] - 1) if cut[end] and np.isfinite(growth[end]) else 1.0)
         if np.isnan(growth[end]):
             beyond.append(inner[near] + (inner[near] - inner[far]) * 2 * h[near] / (h[near] + h[far]))
         else:
@@ -94,8 +108,8 @@ def _differences(x: Array, cut: tuple[bool, bool], growth: Array) -> dict[str, A
         "down": down,
         "second": second,
         "central": up - h[1:] / 2 * second,
-        "ahead": up - h[1:] / 2 * np.vstack([second[1:], second[-1:]]),
-        "behind": down + h[:-1] / 2 * np.vstack([second[:1], second[:-1]]),
+        "ahead": up - h[1:] / 2 * np.vstack([second[1:], bends[1] * second[-1:]]),
+        "behind": down + h[:-1] / 2 * np.vstack([bends[0] * second[:1], second[:-1]]),
     }
     return {kind: sparse.csr_array(matrix) for kind, matrix in matrices.items()}
 
@@ -110,9 +124,9 @@ def measured_growth(mesh: Mesh, values: Array, known: Array) -> Array:
             near, far = (round(middle + part * (end * (len(h) - 1) - middle)) for part in (0.55, 0.8))
             near, far = min(near, len(h) - 1), min(far, len(h) - 1)
             telling = (np.sign(rises[near]) == np.sign(rises[far])) & (
-                np.abs(rises[near]) > 1e-11 * np.abs(np.take(table, near, i))
+                np.abs(rises[near]) > 1e-6 * np.abs(np.take(table, near, i))
             )
-            if telling.any() and abs(stretch := np.log(h[far] / h[near])) > 0.05:
+            if telling.any() and abs(stretch := np.log(h[far] / h[near])) > 0.02:
                 power = np.median(np.log(rises[far][telling] / rises[near][telling])) / stretch - 1
-                growth[i, end] = np.clip(power, *((-30, 30) if any(axis.chart.repels) else (-6, 4)))
+                growth[i, end] = np.clip(power, *((-30, 30) if any(axis.chart.repels) or axis.bend < 1 else (-6, 8)))
     return growth
