@@ -21,6 +21,7 @@ from finetti.solvers.closed_form.transfers import without_needless_transfers
 from finetti.solvers.families import best_in_family
 from finetti.solvers.hjb import _default_tolerance
 from finetti.solvers.hjb.bands import band_policy
+from finetti.solvers.hjb.frontier import frame_of
 from finetti.solvers.hjb.horizon import final_values
 from finetti.solvers.hjb.iteration import Discrete, Goal
 from finetti.solvers.hjb.refinement import Refined, refine
@@ -30,6 +31,11 @@ from finetti.solvers.regimes.chain import Chain, regime_models, regimes_of, star
 from finetti.solvers.regimes.escape import ruin_is_certain
 from finetti.solvers.regimes.horizon import EvolvingRegimes
 from finetti.solvers.regimes.steady import SteadyRegimes
+
+_KINKED = (
+    "Enough surplus survives to the horizon by ceding all risk. The mesh converges slowly at that kink, so the value "
+    "is rough and tends to be too high. A bound on what may be ceded removes the kink."
+)
 
 
 @dataclass(frozen=True)
@@ -135,9 +141,10 @@ def _answer(model: Model, states: Array, tolerance: float) -> _Answer:
             value, error = np.clip(value, 0.0, 1.0), np.minimum(error, 1.0)
         return Point(x, value, error, solved.actions(0.0, x))
 
+    remarks = (_KINKED,) if all(posed.lower < frame_of(each).top < math.inf for each in chain.models) else ()
     steps = "" if math.isinf(payoffs.horizon) else f", {len(finest.regimes[0].rows):,} steps"
     regimes = f"{len(chain.models)} regime{'s' * (len(chain.models) > 1)}"
-    return _Answer(curve, policies, f"hjb ({regimes}, {len(finest.profile.nodes):,} nodes{steps})")
+    return _Answer(curve, policies, f"hjb ({regimes}, {len(finest.profile.nodes):,} nodes{steps})", remarks)
 
 
 def _foregone(chain: Chain, value: Any) -> _Answer:
