@@ -1,4 +1,4 @@
-"""The HJB solver in two and three states, with default settings. The error is the larger of the true and the reported."""
+"""The HJB solver in two and three states, by default. The error is the larger of the true and the reported."""
 
 import math
 from functools import partial

@@ -113,7 +113,7 @@ def _charts(hamiltonian: Hamiltonian, states: Array) -> list[Chart]:
             ):
                 raise UnsolvableError(
                     f"x[{i}] reaches {ends[side]:g} although its noise vanishes there (Feller's condition fails), "
-                    "and no grid resolves an exit of that kind; if it returns, as a variance does, make that end reflecting"
+                    "and no grid resolves such an exit; if it returns, as a variance does, make that end reflecting"
                 )
         charts.append(Chart(*ends, (repels[0], repels[1])))
     return charts

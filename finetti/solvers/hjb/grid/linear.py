@@ -15,7 +15,7 @@ _FACTORABLE = 20_000
 
 
 class Systems:
-    """In two states an LU factor is cheap, and serves later systems as a preconditioner. In three it is a last resort."""
+    """In two states an LU factor is cheap, and preconditions later systems. In three it is a last resort."""
 
     def __init__(self, states: int) -> None:
         self._flat = states == 2

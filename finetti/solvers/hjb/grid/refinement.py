@@ -14,7 +14,6 @@ from finetti.solvers.hjb.grid.hamiltonian import Hamiltonian
 from finetti.solvers.hjb.grid.iteration import STEPS, infinite
 from finetti.solvers.hjb.grid.layout import Layout
 from finetti.solvers.hjb.grid.mesh import Mesh
-from finetti.solvers.hjb.grid.scheme import Layer
 from finetti.vector_model import Traced, VectorModel, VectorPolicy
 
 _DIVISIONS = {2: (4, 8, 16, 32), 3: (3, 4, 6, 8)}
