@@ -28,7 +28,7 @@ _TOLERANCE = 1e-4
 _SCHEDULE_STAGES = ((4, 1, 16), (8, 1, 32), (16, 2, 48), (32, 2, 96), (64, 3, 128))
 _RULE_STAGES = ((1, 1, 16), (1, 2, 32), (1, 3, 64), (1, 4, 128))
 """The segments of a schedule, the level of the mesh, and the steps in time."""
-_MOST_WORK = 400
+_MOST_WORK = 200
 """At the default tolerance, no stage follows one whose gradient costs more than this."""
 _FAR = 0.05
 """After a gain of this share of the value, the mesh no longer suits the policy."""
@@ -69,7 +69,7 @@ class AdjointGradient(Solver):
             if len(model.parametric_controls) < len(model.open_controls) or len(Family.of(model).point) > 4:
                 raise
             return best_in_family(model, states, tolerance or aim, self._value)
-        best = self._value(model.with_policy(tuned.family.policy), states, 0.6 * aim)
+        best = self._value(model.with_policy(tuned.family.policy), states, max(0.6 * aim, tuned.doubt / 4))
         error = best.error + tuned.gain_left(best)
         points = tuple(replace(point, error=error) if point.state == model.start else point for point in best.points)
         return replace(best, error=error, points=points, tolerance=aim, method=tuned.method(best))
@@ -100,6 +100,11 @@ class _Tuned:
     @property
     def price(self) -> float:
         return self.last.price if self.last else 0.0
+
+    @property
+    def doubt(self) -> float:
+        """The gain as a share of the value. To value the policy much more closely would be wasted."""
+        return min(self.gain / abs(self.last.cost), 0.01) if self.last and self.last.cost else 0.0
 
     def gain_left(self, valued: Solution) -> float:
         """A mesh that misjudges the value by some share misplaces the policy as much, which loses its square."""
@@ -144,7 +149,7 @@ def _tune(model: Model, tolerance: float, value: Solve) -> _Tuned:
         _check_reached(found)
         gains.append(found.gain)
         settled = found.gain <= 0.35 * tolerance * abs(found.cost)
-        if done > has_schedule and (settled or criterion.work > _MOST_WORK * max(_TOLERANCE / tolerance, 1)):
+        if (done > has_schedule and settled) or (done and criterion.work > _MOST_WORK * max(_TOLERANCE / tolerance, 1)):
             break
         is_stale |= not done
     for block, own in family.pieces(family.point):
