@@ -103,7 +103,7 @@ def lower_vector(
         if name not in model.open_controls:
             checked(f"policy.{name}", model.rule(name), "tx")
             part = model.ranges.get(name)
-            if part and isinstance(held, Constant) and not part.lower <= floats(held.value) <= part.upper:
+            if part and isinstance(held, Constant) and not part.lower <= np.asarray(held.value) <= part.upper:
                 allowed = f"[{part.lower:g}, {part.upper:g}]"
                 raise InputError(f"must lie in the control's range {allowed}", f"policy.{name}.value")
     return model
@@ -156,7 +156,7 @@ class _Checker:
     """Turns numbers and the user's functions into functions that return arrays, and tries each once."""
 
     def __init__(self, start: Array, actions: dict[str, float]) -> None:
-        self._point = {"t": 0.0, "x": start, "u": actions, "z": 1.0}
+        self._point: dict[str, Any] = {"t": 0.0, "x": start, "u": actions, "z": 1.0}
 
     def __call__(self, name: str, given: Any, arguments: str, shape: tuple[int, ...] | None = ()) -> Traced:
         import jax.numpy as jnp
@@ -180,7 +180,7 @@ class _Checker:
         except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
             remedy = "calls NumPy or math on its arguments; import jax.numpy as jnp and write jnp.array, jnp.sqrt, …"
         except KeyError as missing:
-            remedy = f"asks for the unknown action {missing}; {suggestion(missing.args[0], self._point['u'])}"  # type: ignore[arg-type]
+            remedy = f"asks for the unknown action {missing}; {suggestion(missing.args[0], self._point['u'])}"
         except FinettiError:
             raise
         except Exception as failure:

@@ -28,7 +28,8 @@ def steady(
         actions = coarse.mesh.read(coarse.actions[0], mesh.points, 2)
         scheme.adopt(0.0, actions[:, : len(model.steered_controls)])
         scheme.stopping = actions[:, len(model.steered_controls) :].sum(1) > 0.5
-    changes, sizes = [math.inf], []
+    changes = [math.inf]
+    sizes: list[float] = []
     for _ in range(15 if coarse else 120):
         payoffs = np.abs(scheme.now.running) + np.abs(values) / step
         while not (coarse or scheme.is_stable(0.7 / step, payoffs, np.abs(values))):

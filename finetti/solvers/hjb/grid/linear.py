@@ -37,12 +37,12 @@ class Systems:
                 matrix.shape, lambda v: factor.solve(v * size) / size, dtype=float
             )
             norm = np.linalg.norm(residual / size) or 1.0
-            enough = max(1e-6, 1e-13 * len(right) ** 0.5 / norm)
+            enough = max(1e-6 if self._flat else 1e-4, 1e-13 * len(right) ** 0.5 / norm)
             target = residual / size / norm
             # BiCGSTAB is the quicker, but it can break down where drift rules.
             for method, most in [(linalg.bicgstab, steps)] + [(linalg.gcrotmk, steps // 4)] * (factor is None):
                 change, _ = method(scaled, target, rtol=enough, maxiter=most, M=inverse)
-                if np.linalg.norm(scaled @ change - target) <= 10 * enough:
+                if np.linalg.norm(scaled @ change - target) <= 3 * enough:
                     return guess + change * size * norm
             return None
 

@@ -26,7 +26,7 @@ class Chart:
     def measure(self, x: Array) -> Array:
         if not any(self.repels):
             return x
-        below = np.log(x - self.lower) if self.repels[0] else 0.0
+        below = np.log(x - self.lower) if self.repels[0] else np.zeros_like(x)
         return below - (np.log(self.upper - x) if self.repels[1] else 0.0)
 
     def state(self, y: Array) -> Array:

@@ -47,7 +47,7 @@ class Scheme:
         self.now = self._ordinary = hamiltonian.coefficients(t, mesh.points)
         growth = np.zeros((self.model.size, 2)) if growth is None else growth.copy()
         for i, axis in enumerate(mesh.axes):
-            for end in np.flatnonzero(np.logical_not(axis.cut)):
+            for end in np.flatnonzero(np.logical_not(axis.cut)).tolist():
                 mirrors = self.model.reflecting[i, end] and self._leaves(self.now, i, end).any()
                 growth[i, end] = 0.0 if mirrors else np.nan
         self.stencils = Stencils(mesh, growth)
@@ -63,7 +63,7 @@ class Scheme:
         self.now = now = self.hamiltonian.coefficients(t, self.mesh.points, actions)
         self.absorbed = np.zeros(self.mesh.size, bool)
         for i, axis in enumerate(self.mesh.axes):
-            for end in np.flatnonzero(~(self.model.reflecting[i] | axis.cut)):
+            for end in np.flatnonzero(~(self.model.reflecting[i] | axis.cut)).tolist():
                 self.absorbed |= self._leaves(self._ordinary, i, end) | self._leaves(now, i, end)
         if self.model.average and self.absorbed.any():
             raise UnsolvableError(
