@@ -84,3 +84,12 @@ def test_power_utility_above_the_cost_of_full_cover(aversion):
     best = fi.solve(problem, solver="hjb", tolerance=3e-3)
     exact = RISKLESS * np.exp(SHARPE * HORIZON / (2 * aversion))
     assert abs(best.value - exact) <= best.error <= 3e-3 * exact
+
+
+@pytest.mark.parametrize("aversion", [1, 2])
+def test_exponential_utility_of_a_risk_that_is_kept(aversion):
+    problem = insurer(fi.Utility(horizon=HORIZON, utility="exponential", risk_aversion=aversion))
+    found = fi.evaluate(problem, {"cover": 0.0, "stock": 0.0}, solver="hjb", tolerance=1e-2)
+    mean = math.exp(RATE * HORIZON) + 0.2 * math.expm1(RATE * HORIZON) / RATE
+    exact = mean - aversion / 2 * math.expm1(2 * RATE * HORIZON) / (2 * RATE)
+    assert abs(found.value - exact) <= found.error <= 0.05 * abs(exact)

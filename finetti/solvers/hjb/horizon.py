@@ -87,7 +87,7 @@ class Evolving:
         )
 
     def solve(self, mesh: Mesh, level: int, guess: History | None) -> History:
-        model, nodes, count = self.model, mesh.nodes(level), mesh.steps * 2**level
+        model, nodes, count = self.model, mesh.nodes(level), max(mesh.steps, self._least_steps(mesh)) * 2**level
         # Short steps near the horizon resolve a kink of the final payoff, or its clash with an absorbing end.
         remaining = model.payoffs.horizon * np.linspace(0, 1, count + 1) ** 2
         remaining = model.payoffs.horizon - remaining[::-1] if self.endless else remaining
@@ -128,6 +128,16 @@ class Evolving:
         work *= 3 if model.uncontrolled.marks else 1
         work *= 8 if model.claims is not None and not held else 1
         return History(nodes, remaining, np.stack(values), rows, moves, rounding, work, self.frame)
+
+    def _least_steps(self, mesh: Mesh) -> int:
+        """An implicit step that is longer than the time in which the cost grows by e gives nonsense."""
+        model, length, x = self.model, self.model.payoffs.e_folding, mesh.base[:1]
+        if math.isinf(length):
+            return 0
+        motion = model.motion(0.0, x, model.actions(0.0, x, first_actions(model, 1)))
+        noise = 0.0 if model.open_ranges else motion.variance + motion.claim_rate * 2 * motion.mean_loss**2
+        growth = np.max(np.maximum(-motion.net_drift, 0.0) / length + noise / length**2)
+        return min(math.ceil(2.5 * growth * model.payoffs.horizon), 256)
 
     def _final(self, nodes: Array) -> Array:
         model = self.model
@@ -222,7 +232,7 @@ class Evolving:
     def blame(self, coarse: History, fine: History, importance: Array) -> tuple[Array, float]:
         """The coarse nodes with the fine steps part the error in space from that in time."""
         nodes, values = coarse.nodes, list[Array]()
-        _, moves, systems, _ = zip(*self._replay(fine, nodes, values), strict=True)
+        rows, moves, systems, _ = zip(*self._replay(fine, nodes, values), strict=True)
         better = [Profile(fine.nodes, step)(nodes) for step in fine.values]
         blame, weight = np.zeros_like(nodes), importance
         for k in range(len(systems), 0, -1):
@@ -230,13 +240,13 @@ class Evolving:
             last, earlier = (better[j] - values[j] for j in (k - 1, max(k - 2, 0)))
             influence = systems[k - 1].influence(weight)
             equations = systems[k - 1].equations
-            waits = moves[k - 1].mover == WAIT
+            waits = (moves[k - 1].mover == WAIT) & ~rows[k - 1].absorbed
             residual = equations.residual(better[k]) + waits * (on_last * last + on_earlier * earlier)
             blame += influence * np.abs(residual)
             weight = rate * influence * waits
         return blame, float(importance @ np.abs(values[-1] - coarse.values[-1]))
 
     def can_refine(self, solved: History) -> bool:
-        # A given policy valued roughly is one of many in a search, and a poor one should not hold that up.
-        hurried = not self.model.open_controls and self.goal.tolerance >= 1e-3
+        # A given policy whose ruin is asked roughly is one of many in a search, and a poor one should not hold that up.
+        hurried = not (self.model.open_controls or self.goal.signed) and self.goal.tolerance >= 1e-3
         return 5 * solved.work <= _MOST_WORK / (30 if hurried else 1)

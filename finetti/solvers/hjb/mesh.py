@@ -44,7 +44,7 @@ class End:
         return float(self.at(self.depth / 1.4))
 
     def further(self, deepest: float) -> "End":
-        return replace(self, depth=self.depth * 1.4) if self.depth * 1.4 < deepest else self
+        return replace(self, depth=min(self.depth * 1.4, deepest)) if self.depth * 1.05 < deepest else self
 
 
 @dataclass(frozen=True)
