@@ -62,6 +62,11 @@ class Parametric(Policy):
     def open_parameters(self) -> tuple[str, ...]:
         return ("parameters",) if self.parameters is None else ()
 
+    @property
+    def is_parametric(self) -> bool:  # type: ignore[override]
+        """Once complete it is a rule like any other, whose actions a model checks."""
+        return self.parameters is None
+
     @cached_property
     def flat(self) -> Array:
         """The parameters, or the guess while they are open, laid end to end."""

@@ -28,10 +28,11 @@ def _descent(cost: Differentiated, box: Box, start: Array, tolerance: float) -> 
     sizes, (first, slopes) = box.sizes(start) / 4, cost(start)
     if not (unit := float(np.abs(slopes * sizes).max())):
         return start, first, first
-    costs = [first]
+    costs, tried = [first], [(first, start)]
 
     def scaled(z: Array) -> tuple[float, Array]:
         value, gradient = cost(box.clip(start + z * sizes)) if z.any() else (first, slopes)
+        tried.append((value, box.clip(start + z * sizes)))
         rise = min((value - first) / unit, 1e12)
         return _flattened(rise), gradient * sizes / unit / (1 + max(rise, 0))
 
@@ -42,10 +43,10 @@ def _descent(cost: Differentiated, box: Box, start: Array, tolerance: float) -> 
 
     bounds = optimize.Bounds((box.lower - start) / sizes, (box.upper - start) / sizes)
     options = {"ftol": 1e-9, "gtol": 1e-6, "maxfun": 60, "maxls": 8}
-    z = optimize.minimize(
-        scaled, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch
-    ).x
-    return box.clip(start + z * sizes), first, costs[-1]
+    optimize.minimize(scaled, 0 * start, jac=True, method="L-BFGS-B", bounds=bounds, options=options, callback=watch)
+    # On a slope without end the line search fails, and SciPy then returns its start.
+    last, point = min(tried, key=lambda each: each[0])
+    return point, first, last
 
 
 def search(cost: Callable[[Array], float], box: Box, point: Array, tolerance: float) -> Array:

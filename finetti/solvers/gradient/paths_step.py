@@ -19,6 +19,11 @@ Rules = Callable[[Any], Mapping[str, Traced]]
 
 class Path(NamedTuple):
     x: Any
+    beyond: Any
+    """How far the steps have overshot an end that cannot be reached, which the drift must first make up.
+
+    This is the full truncation of Lord, Koekkoek and van Dijk (2010).
+    """
     weight: Any
     """The chance of not having left or stopped."""
     paid: Any
@@ -53,23 +58,23 @@ class Stepper:
         path = self._intervene(path, t)
         x, u = path.x, self.actions(t, path.x)
         volatility = model.volatility(t, x, u)
-        y = x + model.drift(t, x, u) * h + (volatility * noise.increments).sum(1)
+        y = x + path.beyond + model.drift(t, x, u) * h + (volatility * noise.increments).sum(1)
         running = model.running(t, x, u) * (-jnp.expm1(-model.discount * h) / model.discount if model.discount else h)
 
         # The weight that spends the whole step inside, and the part-steps of that which leaves.
-        spent = 0.0
+        spent, beyond = 0.0, jnp.zeros_like(x)
         for i, side in zip(*np.nonzero(np.isfinite([model.lower, model.upper]).T), strict=True):
             end, inward = (model.upper[i], -1) if side else (model.lower[i], 1)
-            mirrored = jnp.where(inward * (y[i] - end) < 0, 2 * end - y[i], y[i])
+            overshoot = jnp.where(inward * (y[i] - end) < 0, y[i] - end, 0.0)
             if model.reflecting[i, side]:
-                y = y.at[i].set(mirrored)
+                y = y.at[i].add(-2 * overshoot)
                 continue
             repels, chance, share, point = self._meet(t, h, x, y, volatility, i, end, inward)
-            y, spent = y.at[i].set(jnp.where(repels, mirrored, y[i])), spent + path.weight * chance * share
+            beyond, spent = beyond.at[i].add(repels * overshoot), spent + path.weight * chance * share
             path = self._leave(path, chance, t + share * h, point, model.exit)
         path = self._pay(path, t, (spent + path.weight) * running)
 
-        path = path._replace(x=self._inside(path, y))
+        path = path._replace(x=self._inside(path, y), beyond=beyond)
         for k, jumps in enumerate(model.jumps):
             rate, size = jumps.rate(t, x, u), jumps.size(t, x, u, noise.marks[k])
             y = path.x + jnp.where(rate > noise.thresholds[k], size, 0.0) + jnp.where(rate >= 0, 0.0, jnp.nan)

@@ -114,10 +114,9 @@ class Walker:
                 break
         first, unit = (len(noise) // 2, 2 / clock.end) if self.model.average else (0, 1.0)
         value = unit * np.mean(np.asarray(stored[-1].paid) - np.asarray(stored[min(first, len(stored) - 1)].paid))
-        zeros = np.zeros(BATCH)
-        slopes, gradient = Path(np.zeros((BATCH, self.model.size)), zeros, zeros, zeros), np.zeros_like(point)
+        slopes, gradient = Path(*map(np.zeros_like, stored[0])), np.zeros_like(point)
         for k in reversed(range(len(stored) - 1)):
-            slopes = slopes._replace(paid=zeros + (k >= first) * unit / BATCH)
+            slopes = slopes._replace(paid=np.full(BATCH, (k >= first) * unit / BATCH))
             more, slopes = self._pull(slopes, point, stored[k], *_timing(clock, k, noise[k]))
             gradient = gradient + np.asarray(more)
         return float(value), gradient
@@ -146,7 +145,9 @@ class Broken(Exception):
 
 
 def _begin(start: Array) -> Path:
-    return Path(np.tile(start, (BATCH, 1)), np.ones(BATCH), np.zeros(BATCH), np.zeros(BATCH))
+    return Path(
+        np.tile(start, (BATCH, 1)), np.zeros((BATCH, len(start))), np.ones(BATCH), np.zeros(BATCH), np.zeros(BATCH)
+    )
 
 
 def _timing(clock: Clock, k: int, noise: Noise) -> tuple[float, float, Noise, bool]:
