@@ -3,10 +3,14 @@
 import csv
 import io
 import math
+import os
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
 
 from finetti.arrays import Array, floats
 from finetti.errors import InputError
@@ -24,6 +28,35 @@ class _Table:
     rows: dict[int, list[str]]
     """By their line in the file."""
     delimiter: str
+
+
+@dataclass(frozen=True)
+class ClaimsTable:
+    amounts: Array
+    dates: NDArray[np.datetime64] | None
+    column: str
+    date_column: str | None
+    left_out: dict[int, str]
+    """The reason for each row, by its number in the file."""
+    remarks: tuple[str, ...]
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    column: str | None = None,
+    date_column: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    day_first: bool | None = None,
+    dates: bool = False,
+) -> ClaimsTable:
+    amounts, table = read_losses(Path(path), column), _table(read_text(Path(path)), column)
+    name = column or table.header[_only_column(table)]
+    dated = dates and len(table.header) > 1
+    days = np.array([row[0] for row in table.rows.values()], "datetime64[D]") if dated else None
+    return ClaimsTable(amounts, days, name, table.header[0] if dated else None, {}, (f"Amounts are from {name!r}.",))
 
 
 def read_losses(path: Path, column: str | None = None) -> Array:
