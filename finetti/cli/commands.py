@@ -4,6 +4,7 @@ import inspect
 import json
 import sys
 from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -36,7 +37,15 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
     "paths": ("N", int, "How many paths to simulate."),
     "seed": ("S", int, "The same seed gives the same result."),
 }
-"""For each keyword argument of a study: its placeholder, its type and its help."""
+"""For each keyword argument of a study: its placeholder, its type and its help.
+
+The type `bool` makes a switch. A type in a list, like `[str]`, makes a flag that may be repeated and gives a tuple.
+"""
+
+BUILT_FROM_FLAGS: dict[str, Callable[..., AbstractContextManager[Any]]] = {}
+"""Arguments that cannot be typed. Each is held open by a context manager, whose own arguments are the flags."""
+
+PYTHON_ONLY = {"policy", "policies", "executor"}
 
 
 @click.group(
@@ -47,26 +56,40 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
 def finetti() -> None:
     """Find the best way to manage an insurer's surplus, with an error on every value.
 
-    Each command reads a problem from a TOML file. The exit status is 0 for an answer, 2 for wrong input or a
-    question with no answer, and 3 for a --tolerance that was not met.
+    fit reads a table of claims, and the other commands a problem in a TOML file. The exit status is 0 for an answer,
+    2 for wrong input or a question with no answer, and 3 for a --tolerance that was not met.
     """
 
 
-def _add_command(study: Callable[..., Any], view: Callable[[Any], views.View], summary: str, example: str) -> None:
-    keywords = {name: p.default for name, p in inspect.signature(study).parameters.items() if p.kind is p.KEYWORD_ONLY}
-    keywords.pop("policies", None)  # Only Python can state them.
-    parameters: list[click.Parameter] = [click.Argument(["file"])]
-    for name, default in keywords.items():
-        metavar, convert, text = FLAGS[name]
-        parameters.append(
-            click.Option([_flag(name)], metavar=metavar, type=convert, help=text, default=default, show_default=True)
-        )
-    parameters.append(click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object, not a table."))
+def _add_command(
+    study: Callable[..., Any],
+    view: Callable[[Any], views.View],
+    summary: str,
+    example: str,
+    *,
+    argument: str = "FILE",
+    read: Callable[[str], Any] = load,
+    flags: dict[str, tuple[str, Any, str]] | None = None,
+) -> None:
+    """`read` turns the argument into what the study takes first. `flags` rewords FLAGS for this command."""
+    keywords = _keywords(study, skip=1)
+    built = {name: _keywords(BUILT_FROM_FLAGS[name]) for name in keywords if name in BUILT_FROM_FLAGS}
+    typed = {name: default for name, default in keywords.items() if name not in {*built, *PYTHON_ONLY}}
+    for own in built.values():
+        typed |= own
+    parameters = [
+        click.Argument(["file"], metavar=argument),
+        *(_option(name, default, *(FLAGS | (flags or {}))[name]) for name, default in typed.items()),
+        click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object, not a table."),
+    ]
 
     def run(file: str, as_json: bool, **flags: Any) -> None:
         try:
-            with terminal.progress_bar():
-                result = study(load(file), **flags)
+            with terminal.progress_bar(), ExitStack() as held:
+                subject, given = read(file), {name: flags[name] for name in keywords if name in typed}
+                for name, own in built.items():
+                    given[name] = held.enter_context(BUILT_FROM_FLAGS[name](**{key: flags[key] for key in own}))
+                result = study(subject, **given)
         except FinettiError as error:
             terminal.complain("error", _located(error, Path(file), flags))
             sys.exit(REFUSED)
@@ -85,6 +108,23 @@ def _add_command(study: Callable[..., Any], view: Callable[[Any], views.View], s
 
     epilog = f"\b\nExample:\n  finetti {study.__name__} {example}"
     finetti.add_command(click.Command(study.__name__, callback=run, params=parameters, help=summary, epilog=epilog))
+
+
+def _keywords(function: Callable[..., Any], skip: int = 0) -> dict[str, Any]:
+    """The arguments that become flags, with their defaults."""
+    arguments = list(inspect.signature(function).parameters.values())[skip:]
+    return {each.name: each.default for each in arguments}
+
+
+def _option(keyword: str, default: Any, metavar: str, convert: Any, text: str) -> click.Option:
+    if convert is bool:
+        return click.Option([_flag(keyword)], is_flag=True, help=text)
+    required, multiple = default is inspect.Parameter.empty, isinstance(convert, list)
+    shown: dict[str, Any] = {} if required or multiple else {"default": default, "show_default": True}
+    convert = convert[0] if multiple else convert
+    return click.Option(
+        [_flag(keyword)], metavar=metavar, type=convert, help=text, required=required, multiple=multiple, **shown
+    )
 
 
 def _flag(keyword: str) -> str:
