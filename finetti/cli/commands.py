@@ -14,6 +14,7 @@ from finetti import studies
 from finetti.cli import comparison_view, ruin_view, stationary_view, terminal, views
 from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
+from finetti.parallel import executor_for
 
 REFUSED, TOLERANCE_MISSED, INTERRUPTED = 2, 3, 130
 
@@ -36,16 +37,19 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
     "deficit": ("Y,...", _numbers, "Give the chance, given ruin, of landing more than each Y below the floor."),
     "paths": ("N", int, "How many paths to simulate."),
     "seed": ("S", int, "The same seed gives the same result."),
+    "bootstrap": ("N", int, "Add 90% intervals from N resamples of the empirical claims, such as 200."),
+    "workers": ("N", int, "How many local processes to use. By default all cores, if the work is long enough."),
+    "scheduler": ("ADDRESS", str, "Run on the Dask cluster whose scheduler is at this address."),
 }
 """For each keyword argument of a study: its placeholder, its type and its help.
 
 The type `bool` makes a switch. A type in a list, like `[str]`, makes a flag that may be repeated and gives a tuple.
 """
 
-BUILT_FROM_FLAGS: dict[str, Callable[..., AbstractContextManager[Any]]] = {}
+BUILT_FROM_FLAGS: dict[str, Callable[..., AbstractContextManager[Any]]] = {"executor": executor_for}
 """Arguments that cannot be typed. Each is held open by a context manager, whose own arguments are the flags."""
 
-PYTHON_ONLY = {"policy", "policies", "executor"}
+PYTHON_ONLY = {"policy", "policies"}
 
 
 @click.group(
