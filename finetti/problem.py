@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator
 from finetti.arrays import floats
 from finetti.component import Component, finite, instance_of, one_or_more
 from finetti.control import Action, Adaptive, Barrier, Constant, Control, Threshold, TimeConsistent, Trigger
+from finetti.control.parametric import Parametric
 from finetti.control.policies import as_policy
 from finetti.errors import InputError, UnsolvableError, suggestion
 from finetti.model import Model, interior
@@ -80,6 +81,7 @@ class Problem(Component):
             except InputError as error:
                 raise error.within(f"controls.{name}") from None
         policy = {name: self.policy.get(name, Adaptive()) for name in self.controls}
+        policy |= {name: each.placed(ranges[name]) for name, each in policy.items() if isinstance(each, Parametric)}
         model = Model(
             self.process,
             self.controls,

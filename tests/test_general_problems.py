@@ -139,3 +139,10 @@ def test_interest_with_a_rising_floor():
 def test_a_broken_function_is_named_with_its_point(keys, message):
     with pytest.raises(fi.InputError, match=message):
         fi.solve(fi.Problem(fi.JumpDiffusion(**keys), {}, fi.Maximize(lambda t, x, u: x, discount=1), 1))
+
+
+def test_a_given_parametric_policy_is_clipped_to_the_range():
+    process = fi.JumpDiffusion(drift=lambda t, x, u: u["push"], volatility=1)
+    problem = fi.Problem(process, {"push": fi.Action(0, 1)}, fi.Maximize(lambda t, x, u: x, discount=0.5), 0)
+    found = fi.evaluate(problem, {"push": fi.Parametric(lambda t, x, p: p + 0 * x, 0.5, parameters=3.0)})
+    assert abs(found.value - 1 / 0.5**2) <= found.error + 1e-12
