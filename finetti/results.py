@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,6 +61,53 @@ Curve = Callable[[Array, float], Point]
 
 
 @dataclass(frozen=True)
+class Interval:
+    """A figure from the full data, and its range over so many resamples. Each is a list if the figure is."""
+
+    estimate: Any
+    low: Any
+    high: Any
+    replicates: int = field(repr=False)
+
+
+@dataclass(frozen=True)
+class PointIntervals:
+    state: Any
+    value: Interval
+    actions: Mapping[str, Interval]
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """What the scarcity of the data leaves open, at a confidence `level`. The numerical error is no part of it."""
+
+    value: Interval
+    capital: Interval | None
+    points: tuple[PointIntervals, ...] = field(repr=False)
+    policy: Mapping[str, Mapping[str, Interval]] = field(repr=False)
+    """For each control, the parameters of its policy."""
+    regions: Mapping[str, Interval] = field(repr=False)
+    """The edges of `Solution.regions`, over the resamples that have as many."""
+    level: float
+    replicates: int
+    failures: Mapping[str, int]
+    """Why resamples could not be solved, and how many for each reason."""
+    certain_ruin: int
+    seed: int
+    tolerance: float = field(repr=False)
+    remarks: tuple[str, ...] = field(repr=False)
+    warnings: tuple[str, ...] = field(repr=False)
+
+    @property
+    def failed(self) -> int:
+        return sum(self.failures.values())
+
+    def to_dict(self) -> dict[str, Any]:
+        parts = {"at" if key == "points" else key: part for key, part in asdict(self).items()}
+        return plain(parts | {"failed": self.failed})
+
+
+@dataclass(frozen=True)
 class Solution:
     """A policy and its value. The true value lies within `error` of `value`."""
 
@@ -80,6 +127,8 @@ class Solution:
     """The parts of a long-run cost, which add up to it."""
     cycle: Mapping[str, float] = field(default_factory=dict, repr=False)
     """The renewal-reward quantities, if the policy repeats in cycles."""
+    bootstrap: Bootstrap | None = field(default=None, repr=False)
+    """Intervals from resampled claims, if they were asked for."""
 
     @property
     def regions(self) -> Regions:
@@ -123,6 +172,7 @@ class Solution:
                 "remarks": self.remarks,
             }
             | {key: part for key in ("costs", "cycle") if (part := getattr(self, key))}
+            | ({"bootstrap": self.bootstrap.to_dict()} if self.bootstrap else {})
         )
 
 

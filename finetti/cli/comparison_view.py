@@ -14,14 +14,14 @@ def comparison(compared: Comparison) -> View:
     remarks: dict[str, list[str]] = {}
     for name, strategy in compared.strategies.items():
         best, run = strategy.solution, strategy.simulated
-        solved, simulated = with_error(best.value, best.error), with_error(run.value, run.error)
+        solved, simulated = with_error(best.value, best.error), with_error(run.value, run.error) if run else ("-", "-")
         (start,) = best.points
         actions = [action_text(start.actions[control], best._model.parts(control)) for control in best.policy]
         rows.append([name, *solved, _gap(strategy), *simulated, *actions])
-        for remark in dict.fromkeys((*best.remarks, *run.remarks)):
+        for remark in dict.fromkeys((*best.remarks, *(run.remarks if run else ()))):
             remarks.setdefault(remark, []).append(name)
         warnings += [f"{name}: {warning}" for warning in missed_tolerance(best)]
-        if not strategy.agrees:
+        if strategy.agrees is False:
             warnings.append(
                 f"{name}: the solver ({' ± '.join(solved)}) and the simulation ({' ± '.join(simulated)}) disagree. "
                 "Chance does that about once in 370 runs; if it persists with another --seed, trust neither."
@@ -32,7 +32,8 @@ def comparison(compared: Comparison) -> View:
         if name != "none"
         for line in regions(strategy.solution)
     ]
-    notes = [f"Simulated on {first.simulated.paths:,} paths with seed {first.simulated.seed}."]
+    run = next(iter(compared._runs.values()), None)
+    notes = [f"Simulated on {run.paths:,} paths with seed {run.seed}." if run else "Nothing could be simulated."]
     if first.solution.policy:
         notes.append("Actions are those taken at the start.")
     return View(
@@ -47,7 +48,7 @@ def comparison(compared: Comparison) -> View:
         ],
         warnings,
         {place: "misses the target" for place, row in enumerate(compared.strategies.values()) if row.misses_target},
-        _final_surplus(compared) if first.solution._model.payoffs.final else None,
+        _final_surplus(compared) if run and first.solution._model.payoffs.final else None,
     )
 
 
@@ -63,7 +64,7 @@ def _gap(strategy: Strategy) -> str:
 
 
 def _final_surplus(compared: Comparison) -> View:
-    runs = {name: strategy.simulated for name, strategy in compared.strategies.items()}
+    runs = compared._runs
     quantiles = [key for key in next(iter(runs.values())).statistics if key.startswith("quantile_")]
     amounts = ["mean", *quantiles, "expected_shortfall"]
     return View(

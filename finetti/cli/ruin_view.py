@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from finetti.cli.digits import rough, rounded_up, with_error
-from finetti.cli.views import View, missed_tolerance, policies
+from finetti.cli.views import View, intervals, missed_tolerance, policies
 from finetti.studies.ruin_report import Approximation, Chance, RuinReport
 
 FORMULA_DIGITS = 6
@@ -21,8 +21,9 @@ def ruin(report: RuinReport) -> View:
         header,
         rows,
         [*_figures(report), *policies(exact._model), f"Method: {report.method}.", *report.remarks],
-        [*report.warnings, *missed_tolerance(report)],
+        [*report.warnings, *missed_tolerance(report), *(report.bootstrap.warnings if report.bootstrap else ())],
         {row: found.refusal for row, found in enumerate(report.approximations.values(), 1) if found.refusal},
+        intervals(report.bootstrap, exact._model) if report.bootstrap else None,
     )
 
 

@@ -1,7 +1,7 @@
 """What each result says to a reader: a title, a table and notes, all as plain text."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -11,7 +11,7 @@ from finetti.cli.digits import ACTION_DIGITS, rough, with_error
 from finetti.component import kind_of
 from finetti.control import Band, Range
 from finetti.model import Model
-from finetti.results import Simulation, Solution
+from finetti.results import Bootstrap, Interval, Simulation, Solution
 from finetti.studies.ruin_report import RuinReport
 from finetti.studies.stationary_report import StationaryReport
 
@@ -54,8 +54,50 @@ def solution(best: Solution) -> View:
             f"Method: {best.method}.",
             *best.remarks,
         ],
-        list(missed_tolerance(best)),
+        [*missed_tolerance(best), *(best.bootstrap.warnings if best.bootstrap else ())],
+        sequel=intervals(best.bootstrap, model) if best.bootstrap else None,
     )
+
+
+def intervals(found: Bootstrap, model: Model) -> View:
+    failed = f"{found.failed} failed" if found.failed else "none failed"
+    return View(
+        f"Uncertainty from the data: {found.level:.0%} intervals",
+        ["figure", "estimate", "from", "to"],
+        list(_interval_rows(found, model)),
+        [
+            f"From {found.replicates:,} resamples of the claims with seed {found.seed}; {failed}. "
+            "The numerical error is given above, and is no part of these intervals.",
+            *found.remarks,
+        ],
+    )
+
+
+def _interval_rows(found: Bootstrap, model: Model) -> Iterator[list[str]]:
+    def cells(each: Interval, control: str | None = None) -> list[str]:
+        numbers = (each.estimate, each.low, each.high)
+        if control is not None:
+            return [action_text(number, model.parts(control)) for number in numbers]
+        return [", ".join("no bound" if math.isinf(x) else rough(x) for x in np.ravel(n).tolist()) for n in numbers]
+
+    if all(point.state != model.start for point in found.points):
+        yield [f"value at {rough(model.start, digits=10)}", *cells(found.value)]
+    for point in found.points:
+        state = rough(point.state, digits=10)
+        yield [f"value at {state}", *cells(point.value)]
+        for name, each in point.actions.items():
+            if not model.policy[name].is_steady:
+                yield [f"{name} at {state}", *cells(each, name)]
+    for name, parameters in found.policy.items():
+        for key, each in parameters.items():
+            yield [name, *cells(each, name)] if key == "value" else [f"{name}: {key}", *cells(each)]
+    for name, edges in found.regions.items():
+        for place, side in np.ndindex(np.shape(edges.estimate)):
+            edge = Interval(*(n[place][side] for n in (edges.estimate, edges.low, edges.high)), edges.replicates)
+            if edge.low != edge.high:  # The others are the ends of the domain.
+                yield [f"{name} acts {('from', 'up to')[side]}", *cells(edge)]
+    if found.capital:
+        yield ["capital", *cells(found.capital)]
 
 
 def simulation(run: Simulation) -> View:

@@ -53,8 +53,15 @@ def plot_rows(solutions: Mapping[str, "Solution"], runs: Mapping[str, "Simulatio
     figure, (panel,) = panels(1)
     places = np.arange(len(solutions))
     for shift, label, results in ((-0.12, "solved", solutions), (0.12, "simulated", runs)):
-        values, errors = zip(*((each.value, each.error) for each in results.values()), strict=True)
-        panel.errorbar(values, places + shift, xerr=errors, fmt="o", capsize=3, label=label)
+        values, errors = [each.value for each in results.values()], [each.error for each in results.values()]
+        panel.errorbar(
+            values,
+            places[[name in results for name in solutions]] + shift,
+            xerr=errors,
+            fmt="o",
+            capsize=3,
+            label=label,
+        )
     panel.set_yticks(places, list(solutions), parse_math=False)
     panel.set_ylim(len(places) - 0.5, -0.5)
     finish([panel], next(iter(solutions.values())).label)

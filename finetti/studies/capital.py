@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from finetti.arrays import Array
-from finetti.errors import UnsolvableError
+from finetti.errors import InfiniteValueError, UnsolvableError
 
 Probability = Callable[[Array, float], tuple[Array, Array]]
 """From distances above the floor and a relative tolerance, to the probabilities of ruin and their errors."""
@@ -48,7 +48,7 @@ def _bracket(probability: Probability, target: float, reach: float, tolerance: f
                 f"a probability of {target:g} is below the solver's error of {error[-1]:.1g} here; ask for a larger one"
             )
         if reach >= farthest:
-            raise UnsolvableError(
+            raise InfiniteValueError(
                 f"no capital brings the probability of ruin down to {target:g}: it is still {value[-1]:.3g} at "
                 f"{reach:.1g} above the floor. Raise the premiums or the target, or set a horizon"
             )

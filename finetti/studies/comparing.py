@@ -1,13 +1,15 @@
 """The strategies side by side."""
 
 from collections.abc import Collection, Mapping
+from concurrent.futures import Executor
 from types import MappingProxyType
 from typing import Any
 
-from finetti.errors import FinettiError, InfiniteValueError, InputError
+from finetti.errors import FinettiError, InfiniteValueError, InputError, UnsolvableError
 from finetti.objectives import MeanVariance
+from finetti.parallel import check_executor
 from finetti.problem import Problem
-from finetti.results import Solution
+from finetti.results import Simulation, Solution
 from finetti.studies.checks import check_problem, checked_sampling, is_the_strategys
 from finetti.studies.comparison import Comparison, Strategy
 from finetti.studies.simulating import simulated
@@ -16,13 +18,19 @@ from finetti.studies.strategies import worth_comparing
 
 
 def compare(
-    problem: Problem, *, policies: Mapping[str, Mapping[str, Any]] | None = None, paths: int = 20_000, seed: int = 0
+    problem: Problem,
+    *,
+    policies: Mapping[str, Mapping[str, Any]] | None = None,
+    paths: int = 20_000,
+    seed: int = 0,
+    executor: Executor | None = None,
 ) -> Comparison:
     """The best policy of each strategy that makes sense, and the problem's own, each beside a simulation of it.
 
     `policies` adds rows of your own: for each name, what `Problem(policy=…)` takes. What they leave open is optimised.
     """
     check_problem(problem)
+    check_executor(executor)
     paths, seed = checked_sampling(paths, seed)
     model = problem.lower_vector() if problem.is_vector else problem.lower()
     rows = worth_comparing(model)
@@ -49,12 +57,16 @@ def compare(
         raise next(iter(boundless or failures.values()))
     pick = max if problem.objective.payoffs().maximize else min
     best = pick(rivals.values(), key=lambda each: each.value, default=None)
-    strategies = {
-        name: Strategy(each, simulated(each, paths, seed), *_gap(each, best if name in rivals else None))
-        for name, each in solutions.items()
-    }
-    remarks = tuple(f"The {name} strategy is left out: {failure}" for name, failure in failures.items())
-    return Comparison(MappingProxyType(strategies), remarks)
+    remarks = [f"The {name} strategy is left out: {failure}" for name, failure in failures.items()]
+    strategies = {}
+    for name, each in solutions.items():
+        run: Simulation | None = None
+        try:
+            run = simulated(each, paths, seed, executor)
+        except UnsolvableError as refusal:
+            remarks.append(f"The {name} strategy is not simulated: {refusal}")
+        strategies[name] = Strategy(each, run, *_gap(each, best if name in rivals else None))
+    return Comparison(MappingProxyType(strategies), tuple(remarks))
 
 
 def _own_rows(problem: Problem, policies: Any, taken: Collection[str]) -> dict[str, Problem]:

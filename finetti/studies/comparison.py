@@ -22,7 +22,8 @@ class Strategy:
     """One row of a comparison."""
 
     solution: Solution
-    simulated: Simulation
+    simulated: Simulation | None
+    """None if the simulator refuses the policy. The comparison's remarks say why."""
     gap: float | None
     """How much worse the value is than the best row's. None if the policy misses the objective's target."""
     gap_error: float | None
@@ -40,13 +41,15 @@ class Strategy:
         return self.gap is None
 
     @property
-    def agrees(self) -> bool:
-        """Whether the solver and the simulation lie within their errors of each other."""
+    def agrees(self) -> bool | None:
+        """Whether the solver and the simulation lie within their errors of each other; None without a simulation."""
+        if self.simulated is None:
+            return None
         return abs(self.value - self.simulated.value) <= self.error + self.simulated.error
 
     def to_dict(self) -> dict[str, Any]:
         own = {key: getattr(self, key) for key in ("gap", "gap_error", "misses_target", "agrees")}
-        return self.solution.to_dict() | {"simulated": self.simulated.to_dict()} | plain(own)
+        return self.solution.to_dict() | {"simulated": self.simulated and self.simulated.to_dict()} | plain(own)
 
 
 @dataclass(frozen=True)
@@ -56,18 +59,23 @@ class Comparison:
     strategies: Mapping[str, Strategy]
     remarks: tuple[str, ...] = ()
 
+    @property
+    def _runs(self) -> dict[str, Simulation]:
+        return {name: row.simulated for name, row in self.strategies.items() if row.simulated}
+
     def plot(self) -> "Figure":
         """With a horizon: actions and surplus over time, and the final laws. Without: values against the surplus.
 
         With several states or regimes: each value at the start, beside its simulation.
         """
         solutions = {name: row.solution for name, row in self.strategies.items()}
-        first = next(iter(self.strategies.values()))
+        first, runs = next(iter(self.strategies.values())), self._runs
         if isinstance(first.solution, VectorSolution) or isinstance(first.solution._model.process, Regimes):
-            return plot_rows(solutions, {name: row.simulated for name, row in self.strategies.items()})
-        if math.isinf(first.solution._model.payoffs.horizon):
+            return plot_rows(solutions, runs)
+        if math.isinf(first.solution._model.payoffs.horizon) or not runs:
             return plot_values(solutions)
-        paths, seed = min(first.simulated.paths, _PATHS_DRAWN), first.simulated.seed
+        run, solutions = next(iter(runs.values())), {name: solutions[name] for name in runs}
+        paths, seed = min(run.paths, _PATHS_DRAWN), run.seed
         return plot_paths(solutions, {name: sample_paths(each, paths, seed) for name, each in solutions.items()})
 
     def __str__(self) -> str:
@@ -75,11 +83,11 @@ class Comparison:
         width = max(map(len, self.strategies))
         lines = [
             f"{name:{width}}  {row.value:12.6g} ± {row.error:<8.2g}"
-            f"  simulated {row.simulated.value:12.6g} ± {row.simulated.error:<8.2g}"
-            f"{'  misses the target' * row.misses_target}{'  they disagree' * (not row.agrees)}".rstrip()
+            + (f"  simulated {run.value:12.6g} ± {run.error:<8.2g}" if (run := row.simulated) else "  not simulated")
+            + f"{'  misses the target' * row.misses_target}{'  they disagree' * (row.agrees is False)}"
             for name, row in self.strategies.items()
         ]
-        return "\n".join([*lines, *self.remarks])
+        return "\n".join([*map(str.rstrip, lines), *self.remarks])
 
     def to_dict(self) -> dict[str, Any]:
         strategies = {name: strategy.to_dict() for name, strategy in self.strategies.items()}

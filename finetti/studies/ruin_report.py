@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, floats
 from finetti.control import Policy
-from finetti.results import Solution, plain
+from finetti.results import Bootstrap, Solution, plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -68,6 +68,8 @@ class RuinReport:
     _exact: Solution = field(repr=False)
     remarks: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    bootstrap: Bootstrap | None = field(default=None, repr=False)
+    """Intervals from resampled claims, if they were asked for."""
 
     @property
     def horizon(self) -> float:
@@ -104,5 +106,6 @@ class RuinReport:
                 "deficit": [{"size": y} | asdict(point) for y, points in self.deficit.items() for point in points],
                 "approximations": {name: each.to_dict() for name, each in self.approximations.items()},
                 **{key: getattr(self, key) for key in more},
+                **({"bootstrap": self.bootstrap.to_dict()} if self.bootstrap else {}),
             }
         )

@@ -1,14 +1,16 @@
 """The probability of ruin under the best policy: exact, and by the named approximations."""
 
 import math
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from types import MappingProxyType
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, floats
-from finetti.errors import InputError, UnsolvableError, suggestion
+from finetti.errors import InfiniteValueError, InputError, UnsolvableError, suggestion
 from finetti.model import Model
 from finetti.objectives import Ruin
 from finetti.problem import Problem
@@ -19,6 +21,7 @@ from finetti.solvers.regimes import has_regimes
 from finetti.solvers.ruin.adjustment import adjustment_coefficient
 from finetti.solvers.ruin.approximations import APPROXIMATIONS, Formula, approximation
 from finetti.solvers.ruin.book import book_of
+from finetti.studies.bootstrap import Figures, Resampling, figures_of
 from finetti.studies.capital import least_capital
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.deficit import causes, deficit_given_ruin, has_two_causes
@@ -37,12 +40,15 @@ def ruin(
     capital_for: float | None = None,
     deficit: ArrayLike | None = None,
     tolerance: float | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
 ) -> RuinReport:
     """The probability of ruin under the policy that `solve` gives, at the start and at the states in `at`.
 
     `method` is "exact", the name of an approximation, or "all" to set them side by side. `capital_for` asks for the
     least surplus with at most that probability of ruin, and `deficit` for the chance, given ruin, of landing more than
-    each of those sizes below the floor.
+    each of those sizes below the floor. `bootstrap`, `seed` and `executor` are as in `solve`.
     """
     check_problem(problem)
     if not isinstance(method, str) or method not in METHODS:
@@ -52,6 +58,9 @@ def ruin(
     if capital_for is not None:
         capital_for = checked("capital_for", capital_for, "a probability between 0 and 1, such as 0.005", 0, 1)
     sizes = _deficit_sizes(deficit, method)
+    resampling = Resampling.of(problem, bootstrap, seed, executor)
+    if resampling and method in APPROXIMATIONS:
+        raise InputError(f"gives intervals for the exact method, not the {method} approximation; use that", "bootstrap")
 
     exact = _solve_for_ruin(problem, horizon, at, tolerance)
     model = exact._model
@@ -96,7 +105,22 @@ def ruin(
             for warning in (*formula.warnings, *_out_of_range(approximations[name]))
         ),
     )
+    if resampling:
+        intervals = resampling.around(exact, partial(_figures, horizon, at, capital_for), report.capital)
+        return replace(report, bootstrap=intervals)
     return _led_by(method, report, tolerance) if method in APPROXIMATIONS else report
+
+
+def _figures(
+    horizon: float | None, at: ArrayLike | None, capital_for: float | None, problem: Problem, tolerance: float
+) -> Figures:
+    exact = _solve_for_ruin(problem, horizon, at, tolerance)
+    if capital_for is None:
+        return figures_of(exact)
+    try:
+        return figures_of(exact, _capital(exact, capital_for, _coefficient(exact._model)[0])[0])
+    except InfiniteValueError:
+        return figures_of(exact, math.inf)
 
 
 def _deficit_sizes(deficit: ArrayLike | None, method: str) -> list[float]:
@@ -211,14 +235,14 @@ def _capital(exact: Solution, target: float, coefficient: float | None) -> tuple
     reach = -math.log(target) / coefficient if coefficient and bounded else model.scale
     hopeless = f"no capital brings the probability of ruin down to {target:g}"
     if _is_certain(model):
-        raise UnsolvableError(
+        raise InfiniteValueError(
             f"{hopeless}: the net income does not exceed the expected claims, so ruin is certain. "
             "Raise the premiums, or set a horizon"
         )
     if math.isfinite(level := ceiling(model)):
         top = exact.at(np.linspace(model.lower, level + model.scale, 200), 1e-3)
         if (least := top.value.min()) > target:
-            raise UnsolvableError(
+            raise InfiniteValueError(
                 f"{hopeless}: a surplus above {level:.4g} is paid out at once, which leaves at least {least:.3g}. "
                 "Raise that level, or ask for a shorter horizon"
             )

@@ -1,7 +1,9 @@
 """The best policy, and the value of a given one."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -13,6 +15,7 @@ from finetti.results import Solution, checked_states
 from finetti.solvers import Solver
 from finetti.solvers.selection import solve_model
 from finetti.solvers.vector_selection import solve_vector
+from finetti.studies.bootstrap import Figures, Resampling, figures_of
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.stationary_report import LongRunSolution
 from finetti.studies.strategies import policy_of
@@ -26,15 +29,22 @@ def solve(
     solver: str | Solver | None = None,
     at: ArrayLike | None = None,
     tolerance: float | None = None,
+    bootstrap: int | None = None,
+    seed: int = 0,
+    executor: Executor | None = None,
 ) -> Solution:
     """The best policy and its value.
 
     `strategy` replaces the problem's policies by one family, for the controls that it suits. `solver` forces a solver.
-    The relative `tolerance` holds at the start and at every state in `at`.
+    The relative `tolerance` holds at the start and at every state in `at`. `bootstrap` adds intervals from so many
+    resamples of the empirical claims, drawn from `seed` and solved on `executor`.
     """
     check_problem(problem)
     if tolerance is not None:
         tolerance = checked("tolerance", tolerance, "a relative error between 0 and 1", 0, 1)
+    if resampling := Resampling.of(problem, bootstrap, seed, executor):
+        best = solve(problem, strategy=strategy, solver=solver, at=at, tolerance=tolerance)
+        return replace(best, bootstrap=resampling.around(best, partial(_figures, strategy, solver, at)))
     if problem.is_vector:
         return _solve_several(problem, strategy, solver, at, tolerance)
     if strategy is not None:
@@ -42,6 +52,12 @@ def solve(
     states = checked_states(problem.start if at is None else at).ravel()
     best = solve_model(problem.lower(), states, tolerance, solver)
     return LongRunSolution.of(best) if best._model.payoffs.average else best
+
+
+def _figures(
+    strategy: str | None, solver: str | Solver | None, at: ArrayLike | None, problem: Problem, tolerance: float
+) -> Figures:
+    return figures_of(solve(problem, strategy=strategy, solver=solver, at=at, tolerance=tolerance))
 
 
 def _solve_several(

@@ -1,6 +1,8 @@
 """The estimate of a policy's value, and its error."""
 
 import math
+from concurrent.futures import Executor
+from functools import partial
 
 import numpy as np
 
@@ -15,22 +17,24 @@ from finetti.solvers.simulation.final import simulate_final
 from finetti.solvers.simulation.long_run import simulate_long_run
 from finetti.solvers.simulation.paths import Walker
 from finetti.solvers.simulation.regimes import SwitchingWalker, regime_cutoff
-from finetti.solvers.simulation.sampling import Stream, Tally, blocks
+from finetti.solvers.simulation.sampling import Stream, Tally, over_blocks
 from finetti.solvers.simulation.table import TABLE_ERROR
 
 _TASK = "Simulating"
 
 
-def simulate_policy(solved: Solution, paths: int, seed: int) -> Simulation:
+def simulate_policy(solved: Solution, paths: int, seed: int, executor: Executor | None = None) -> Simulation:
     """Run the solution's policy on random paths. The result depends on the seed alone."""
-    return simulate_model(solved._model, paths, seed, solved)
+    return simulate_model(solved._model, paths, seed, solved, executor)
 
 
-def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None = None) -> Simulation:
+def simulate_model(
+    model: Model, paths: int, seed: int, solved: Solution | None = None, executor: Executor | None = None
+) -> Simulation:
     """Only ultimate ruin needs the solution, to tell where paths are safe."""
     payoffs = model.payoffs
     if payoffs.final is not None:
-        return simulate_final(model, payoffs.final, paths, seed)
+        return simulate_final(model, payoffs.final, paths, seed, executor)
     if payoffs.average:
         return simulate_long_run(model, paths, seed)
     (start,), (opening,) = Bands(Chain.of(model).models[0] if has_regimes(model) else model).settle(
@@ -50,12 +54,13 @@ def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None 
 
     share = 1.0 if walker.sizes.exact else 0.75  # The twins take the rest of the time.
     tally, left_out = Tally(), 0.0
-    for rng, count in blocks(seed, Stream.MAIN, paths):
-        outcome = walker.walk(rng, count, cutoff.limits)
-        tally.add(cutoff.values(outcome)[0])
-        left_out += (cutoff.bias(outcome) + outcome.overlooked) / paths
+    for block, bias in over_blocks(partial(_walk, cutoff), seed, Stream.MAIN, paths, executor):
+        tally.merge(block)
+        left_out += bias / paths
         progress.report(_TASK, share * tally.count / paths)
-    stepping = 0.0 if walker.sizes.exact else _stepping_bias(cutoff, paths, seed, share) + TABLE_ERROR * abs(tally.mean)
+    stepping = 0.0
+    if not walker.sizes.exact:
+        stepping = _stepping_bias(cutoff, paths, seed, share, executor) + TABLE_ERROR * abs(tally.mean)
 
     spread = tally.standard_error
     if payoffs.is_exit_probability:
@@ -69,6 +74,16 @@ def simulate_model(model: Model, paths: int, seed: int, solved: Solution | None 
     if not spread and not walker.coefficients.riskless(np.zeros(1), np.array([model.start]))[0]:
         remarks.append("Every path paid the same, so the error leaves out events too rare to have been drawn.")
     return Simulation(tally.mean, spread, left_out + stepping, paths, seed, payoffs.label, remarks=tuple(remarks))
+
+
+def _walk(cutoff: Cutoff, rng: np.random.Generator, count: int, _: int) -> tuple[Tally, float]:
+    outcome = cutoff.walker.walk(rng, count, cutoff.limits)
+    return Tally.of(cutoff.values(outcome)[0]), cutoff.bias(outcome) + outcome.overlooked
+
+
+def _walk_twins(cutoff: Cutoff, rng: np.random.Generator, count: int, _: int) -> Tally:
+    whole, halved = cutoff.values(cutoff.walker.walk(rng, count, cutoff.limits, twins=True))
+    return Tally.of(whole - halved)
 
 
 def _certain_value(walker: Walker) -> float | None:
@@ -93,13 +108,12 @@ def _certain_value(walker: Walker) -> float | None:
     return 0.0 if safe.all() or (safe[0] and found["drift"][0] == found["lump_premium"][0] == 0) else None
 
 
-def _stepping_bias(cutoff: Cutoff, paths: int, seed: int, done: float) -> float:
+def _stepping_bias(cutoff: Cutoff, paths: int, seed: int, done: float, executor: Executor | None) -> float:
     """Measured on pairs of paths with the same noise and claims, one of which takes half steps."""
     small_run = paths // (4 if cutoff.walker.coefficients.timed else 2)
     pairs, gaps = max(paths // 8, min(small_run, 8192), 1024), Tally()
-    for rng, count in blocks(seed, Stream.TWINS, pairs):
-        whole, halved = cutoff.values(cutoff.walker.walk(rng, count, cutoff.limits, twins=True))
-        gaps.add(whole - halved)
+    for block in over_blocks(partial(_walk_twins, cutoff), seed, Stream.TWINS, pairs, executor):
+        gaps.merge(block)
         progress.report(_TASK, done + (1 - done) * gaps.count / pairs)
     # Halving removes 3/4 of a second-order bias, but only about 1/3 of the one at a jump in the volatility.
     return 3 * abs(gaps.mean) + 2 * gaps.standard_error

@@ -1,7 +1,9 @@
 """The value of an objective that judges the law of the final surplus."""
 
 import math
+from concurrent.futures import Executor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from finetti.results import Simulation
 from finetti.solvers.simulation.coefficients import JUMP, Coefficients
 from finetti.solvers.simulation.final_law import Figures, Sample
 from finetti.solvers.simulation.lockstep import Lockstep, Move, draw_key
-from finetti.solvers.simulation.sampling import Stream, blocks
+from finetti.solvers.simulation.sampling import Stream, blocks, over_blocks
 from finetti.solvers.simulation.step_size import longest_step, steps_within_domain
 from finetti.solvers.simulation.table import TABLE_ERROR
 
@@ -38,18 +40,18 @@ class _Ends:
     """How many were put back above zero."""
 
 
-def simulate_final(model: Model, objective: FinalObjective, paths: int, seed: int) -> Simulation:
+def simulate_final(
+    model: Model, objective: FinalObjective, paths: int, seed: int, executor: Executor | None
+) -> Simulation:
     progress.report("Simulating", 0.0)
     with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused by name.
         runner = _Runner(model, objective)
         halvings, centre = runner.pilot(paths, seed)
         figures, sample, done, falls, strays = Figures(objective, centre), Sample(), 0, 0.0, 0
-        for rng, count in blocks(seed, Stream.MAIN, paths):
-            ends = runner.run(key := draw_key(rng), count, halvings, watch=True)
-            twinned = not runner.exact and done <= paths // 8
-            figures.add(ends.final, runner.run(key, count, halvings + 1).final if twinned else None)
+        for ends, halved in over_blocks(partial(runner.block, halvings, paths), seed, Stream.MAIN, paths, executor):
+            figures.add(ends.final, halved)
             sample.add(ends.final)
-            done, falls, strays = done + count, falls + ends.falls, strays + ends.strays
+            done, falls, strays = done + ends.final.size, falls + ends.falls, strays + ends.strays
             progress.report("Simulating", done / paths)
         values, spreads, (gaps, chances) = figures.values, figures.standard_errors, figures.gaps()
         biases = 3 * gaps + 2 * chances + (1e-12 if runner.exact else TABLE_ERROR) * np.abs(values)
@@ -110,6 +112,15 @@ class _Runner:
         t = np.linspace(0, horizon, 4097)
         step = longest_step(self.coefficients.evaluate(t, np.full_like(t, self.model.start)), horizon, 0.0)
         return min(max(round(math.log2(horizon / _STEPS / step)), 0), _MOST_HALVINGS)
+
+    def block(
+        self, halvings: int, paths: int, rng: np.random.Generator, count: int, done: int
+    ) -> tuple[_Ends, Array | None]:
+        """The first eighth of the paths are run with half steps too."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            ends = self.run(key := draw_key(rng), count, halvings, watch=True)
+            twinned = not self.exact and done <= paths // 8
+            return ends, self.run(key, count, halvings + 1).final if twinned else None
 
     def run(self, key: int, count: int, halvings: int, watch: bool = False) -> _Ends:
         stays_up = np.full(count, float(self.model.start >= 0))

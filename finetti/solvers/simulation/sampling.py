@@ -1,15 +1,24 @@
 """Blocks of paths with seeds of their own, and statistics that take no memory."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from finetti.arrays import Array
+from finetti.parallel import run_in_order
 
 BLOCK = 2**14
+_TASKS, _MOST_BLOCKS_A_TASK = 64, 16
+"""A long run sends several blocks at a time to a worker, because the model travels with each task."""
+
+Block = tuple[np.random.Generator, int]
+Result = TypeVar("Result")
 
 
 class Stream(IntEnum):
@@ -21,11 +30,35 @@ class Stream(IntEnum):
     SOLVER = 3
 
 
-def blocks(seed: int, stream: Stream, paths: int, size: int = BLOCK) -> Iterator[tuple[np.random.Generator, int]]:
+def blocks(seed: int, stream: Stream, paths: int, size: int = BLOCK) -> Iterator[Block]:
     """Each block's generator and number of paths. No block depends on another, so they may run in any order."""
-    for index, first in enumerate(range(0, paths, size)):
-        seeds = np.random.SeedSequence(seed, spawn_key=(int(stream), index))
-        yield np.random.Generator(np.random.PCG64(seeds)), min(size, paths - first)
+    return (_block(seed, stream, paths, size, first) for first in range(0, paths, size))
+
+
+def _block(seed: int, stream: Stream, paths: int, size: int, first: int) -> Block:
+    seeds = np.random.SeedSequence(seed, spawn_key=(int(stream), first // size))
+    return np.random.Generator(np.random.PCG64(seeds)), min(size, paths - first)
+
+
+def over_blocks(
+    run: Callable[[np.random.Generator, int, int], Result],
+    seed: int,
+    stream: Stream,
+    paths: int,
+    executor: Executor | None,
+) -> Iterator[Result]:
+    """`run(generator, count, paths before it)` for each block, in their order, wherever they were run."""
+    firsts = range(0, paths, BLOCK)
+    size = min(max(len(firsts) // _TASKS, 1), _MOST_BLOCKS_A_TASK)
+    tasks = (firsts[place : place + size] for place in range(0, len(firsts), size))
+    for results in run_in_order(partial(_run_blocks, run, seed, stream, paths), tasks, executor, task=None):
+        yield from results
+
+
+def _run_blocks(
+    run: Callable[[np.random.Generator, int, int], Result], seed: int, stream: Stream, paths: int, firsts: range
+) -> list[Result]:
+    return [run(*_block(seed, stream, paths, BLOCK, first), first) for first in firsts]
 
 
 @dataclass
@@ -36,13 +69,19 @@ class Tally:
     mean: float = 0.0
     squares: float = 0.0
 
-    def add(self, values: Array) -> None:
+    @classmethod
+    def of(cls, values: Array) -> "Tally":
         with np.errstate(over="ignore", invalid="ignore"):
-            mean, squares = float(values.mean()), float(values.var()) * values.size
-        shift, weight = mean - self.mean, values.size / (self.count + values.size)
-        self.squares += squares + shift * shift * self.count * weight
+            return cls(values.size, float(values.mean()), float(values.var()) * values.size)
+
+    def add(self, values: Array) -> None:
+        self.merge(Tally.of(values))
+
+    def merge(self, other: "Tally") -> None:
+        shift, weight = other.mean - self.mean, other.count / (self.count + other.count)
+        self.squares += other.squares + shift * shift * self.count * weight
         self.mean += shift * weight
-        self.count += values.size
+        self.count += other.count
 
     @property
     def standard_error(self) -> float:
