@@ -1,5 +1,6 @@
 """Stochastic optimal control, made first for insurance surplus."""
 
+from finetti import studies as _studies
 from finetti.control import (
     Action,
     Adaptive,
@@ -38,8 +39,17 @@ from finetti.processes.laws import (
     PhaseType,
     Weibull,
 )
+from finetti.report import with_report as _with_report
 from finetti.results import Solution
-from finetti.studies import compare, evaluate, frontier, ruin, sensitivity, simulate, solve, stationary
+from finetti.studies import evaluate, frontier, sensitivity
+
+compare = _with_report(_studies.compare)
+fit = _with_report(_studies.fit)
+ruin = _with_report(_studies.ruin)
+simulate = _with_report(_studies.simulate)
+solve = _with_report(_studies.solve)
+stationary = _with_report(_studies.stationary)
+sweep = _with_report(_studies.sweep)
 
 __all__ = [
     "Action",
@@ -91,6 +101,7 @@ __all__ = [
     "Weibull",
     "compare",
     "evaluate",
+    "fit",
     "frontier",
     "load",
     "ruin",
@@ -98,4 +109,5 @@ __all__ = [
     "simulate",
     "solve",
     "stationary",
+    "sweep",
 ]
