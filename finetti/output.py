@@ -3,7 +3,7 @@
 import os
 import secrets
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -31,13 +31,20 @@ def write_atomically(path: PathLike, data: str | bytes, key: str = "") -> None:
             draft.unlink()
 
 
-def check_writable(path: PathLike, key: str = "", inputs: Iterable[PathLike] = ()) -> None:
-    """Refuse, before any work is done, a path that cannot be written or that is one of the `inputs`."""
+def check_writable(
+    path: PathLike, key: str = "", inputs: Iterable[PathLike] = (), suffixes: Sequence[str] = ()
+) -> None:
+    """Refuse, before any work is done, a path that cannot be written or that is one of the `inputs`.
+
+    If `suffixes` are given, a file with another is likely to be someone's data, and is not overwritten.
+    """
     target = _target(path, key)
     for source in inputs:
         with suppress(OSError):
-            if target.samefile(source):
-                raise _unwritable(path, "it is an input", key)
+            if target == Path(source).expanduser().resolve() or target.samefile(source):
+                raise _unwritable(path, "the command also uses that file", key)
+    if suffixes and target.suffix.lower() not in suffixes and target.exists() and target.stat().st_size:
+        raise _unwritable(path, f"it exists, and is no {suffixes[0]} file", key)
     draft = _draft_beside(target)
     try:
         draft.touch(exist_ok=False)

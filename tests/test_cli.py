@@ -18,7 +18,7 @@ import pytest
 import finetti as fi
 from finetti import progress
 from finetti.cli import commands, main, terminal
-from finetti.cli.digits import rough, with_error
+from finetti.report.digits import rough, with_error
 from finetti.studies import comparing, solving
 
 BROWNIAN = """start = 4

@@ -2,19 +2,23 @@
 
 import inspect
 import json
+import os
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Collection, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import click
 
 from finetti import studies
-from finetti.cli import comparison_view, ruin_view, stationary_view, terminal, views
+from finetti.cli import terminal
 from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
+from finetti.files.problem_file import read_document
 from finetti.parallel import executor_for
+from finetti.report import comparison_view, fit_view, ruin_view, stationary_view, views
+from finetti.report.inputs import Request
 
 REFUSED, TOLERANCE_MISSED, INTERRUPTED = 2, 3, 130
 
@@ -40,6 +44,13 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
     "bootstrap": ("N", int, "Add 90% intervals from N resamples of the empirical claims, such as 200."),
     "workers": ("N", int, "How many local processes to use. By default all cores, if the work is long enough."),
     "scheduler": ("ADDRESS", str, "Run on the Dask cluster whose scheduler is at this address."),
+    "column": ("NAME", str, "The column of amounts, where that is not obvious."),
+    "threshold": ("T", float, "Keep losses of at least T, and condition each law on exceeding it."),
+    "date_column": ("NAME", str, "The column of dates, where that is not obvious."),
+    "sheet": ("NAME", str, "The sheet of a workbook."),
+    "encoding": ("NAME", str, "The encoding of a text file, such as cp1252."),
+    "decimal": ("MARK", str, "The decimal mark: a point or a comma."),
+    "day_first": ("true|false", click.BOOL, "Whether 03/04/2020 is the third of April."),
 }
 """For each keyword argument of a study: its placeholder, its type and its help.
 
@@ -85,17 +96,23 @@ def _add_command(
         click.Argument(["file"], metavar=argument),
         *(_option(name, default, *(FLAGS | (flags or {}))[name]) for name, default in typed.items()),
         click.Option(["--json", "as_json"], is_flag=True, help="Print one JSON object, not a table."),
+        click.Option(["--report"], metavar="OUT.html", help="Also write a page to hand on, with the plots."),
     ]
 
-    def run(file: str, as_json: bool, **flags: Any) -> None:
+    def run(file: str, as_json: bool, report: str | None, **flags: Any) -> None:
         try:
             with terminal.progress_bar(), ExitStack() as held:
                 subject, given = read(file), {name: flags[name] for name in keywords if name in typed}
+                request = Request(
+                    study.__name__, subject, _changed(given, keywords), _files_read(Path(file)) if report else ()
+                )
+                if report is not None:
+                    request.check(report)
                 for name, own in built.items():
                     given[name] = held.enter_context(BUILT_FROM_FLAGS[name](**{key: flags[key] for key in own}))
                 result = study(subject, **given)
         except FinettiError as error:
-            terminal.complain("error", _located(error, Path(file), flags))
+            terminal.complain("error", _located(error, Path(file), [*flags, "report"]))
             sys.exit(REFUSED)
         except KeyboardInterrupt:
             terminal.complain("error", "interrupted")
@@ -107,11 +124,48 @@ def _add_command(
             terminal.show(shown)
         for warning in shown.warnings:
             terminal.complain("warning", warning)
+        if report is not None:
+            _write_report(report, request, result, shown)
         if flags.get("tolerance") is not None and not result.tolerance_met:
             sys.exit(TOLERANCE_MISSED)
 
     epilog = f"\b\nExample:\n  finetti {study.__name__} {example}"
     finetti.add_command(click.Command(study.__name__, callback=run, params=parameters, help=summary, epilog=epilog))
+
+
+def _write_report(path: str, request: Request, result: Any, shown: views.View) -> None:
+    """The answer is printed by now, and stays whatever happens here."""
+    from finetti.report.page import write_report
+
+    try:
+        with terminal.progress_bar():
+            write_report(path, request, result, shown)
+    except InputError as error:
+        terminal.complain("error", f"--report: {error.message}")
+        sys.exit(REFUSED)
+    except KeyboardInterrupt:
+        terminal.complain("error", "interrupted")
+        sys.exit(INTERRUPTED)
+
+
+def _changed(given: dict[str, Any], defaults: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in given.items() if value != defaults[name]}
+
+
+def _files_read(file: Path) -> tuple[Path, ...]:
+    """The argument, and if that is a problem file, the tables that it names."""
+
+    def named(part: Any) -> Iterator[Path]:
+        for key, each in part.items() if isinstance(part, dict) else enumerate(part) if isinstance(part, list) else ():
+            if key == "file" and isinstance(each, str):
+                yield file.parent / os.path.expanduser(each.replace("\\", "/"))
+            yield from named(each)
+
+    file = Path(os.path.expanduser(file))
+    with suppress(FinettiError):
+        if file.suffix.lower() == ".toml":
+            return file, *named(read_document(file))
+    return (file,)
 
 
 def _keywords(function: Callable[..., Any], skip: int = 0) -> dict[str, Any]:
@@ -135,7 +189,7 @@ def _flag(keyword: str) -> str:
     return "--" + keyword.replace("_", "-")
 
 
-def _located(error: FinettiError, file: Path, flags: dict[str, Any]) -> str:
+def _located(error: FinettiError, file: Path, flags: Collection[str]) -> str:
     """The message, led by the flag or the file that is to blame."""
     if isinstance(error, FileError):
         return str(error)
@@ -173,4 +227,12 @@ _add_command(
     stationary_view.stationary,
     "Give the law that the surplus settles into.",
     "examples/surplus.toml --at 0,5,10",
+)
+_add_command(
+    studies.fit,
+    fit_view.fit,
+    "Fit the claim rate and claim laws to a table of claims.",
+    "examples/claims.csv --threshold 1",
+    argument="CLAIMS",
+    read=Path,
 )

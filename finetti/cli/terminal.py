@@ -15,8 +15,8 @@ from rich.segment import Segment, SegmentLines
 from rich.table import Table
 from rich.text import Text
 
-from finetti.cli.views import View
 from finetti.progress import watched_by
+from finetti.report.views import View, printable
 
 PATIENCE = 1.0
 """The seconds that pass before a progress bar appears."""
@@ -49,7 +49,7 @@ def show(view: View) -> None:
     lines = console.render_lines(table, pad=False)
     # A comment follows its row from outside the table, so that a long one does not make every line wrap.
     for place, comment in view.comments.items():
-        lines[place - len(view.rows)].append(Segment(f"  {_printable(comment)}"))
+        lines[place - len(view.rows)].append(Segment(f"  {printable(comment)}"))
     body = SegmentLines(lines, new_lines=True)
     console.print(_text(view.title, "bold"), "", body, "", *map(_text, view.notes), sep="\n")
     if view.sequel is not None:
@@ -59,7 +59,7 @@ def show(view: View) -> None:
 
 def complain(level: str, message: str) -> None:
     lead = click.style(f"{level}:", fg="red" if level == "error" else "yellow", bold=True)
-    click.echo(f"{lead} {_printable(message)}", file=sys.stderr)
+    click.echo(f"{lead} {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
@@ -89,8 +89,4 @@ def progress_bar() -> Iterator[None]:
 
 
 def _text(words: str, style: str = "") -> Text:
-    return Text(_printable(words), style=style)
-
-
-def _printable(words: str) -> str:
-    return "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in words)
+    return Text(printable(words), style=style)

@@ -14,6 +14,18 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+_FIRST_EAST_ASIAN = "\u1100"
+_EAST_ASIAN_FONTS = (
+    "Noto Sans CJK JP",
+    "Noto Sans CJK KR",
+    "Malgun Gothic",
+    "Microsoft YaHei",
+    "Yu Gothic",
+    "Apple SD Gothic Neo",
+    "Hiragino Sans",
+    "Arial Unicode MS",
+)
+
 
 def panels(count: int) -> tuple["Figure", list["Axes"]]:
     import matplotlib.pyplot as plt
@@ -29,6 +41,23 @@ def finish(axes: Sequence["Axes"], across: str) -> None:
         if panel.get_legend_handles_labels()[0]:
             panel.legend(frameon=False, fontsize="small")
     axes[-1].set_xlabel(across)
+    keep_as_text(axes)
+
+
+def keep_as_text(axes: Sequence["Axes"]) -> None:
+    """Users' names are never formulas, and get a font that has their letters if one is installed."""
+    from matplotlib import font_manager
+    from matplotlib.text import Text
+
+    for panel in axes:
+        legend = panel.get_legend()
+        entries = [*legend.get_texts(), legend.get_title()] if legend else []
+        for text in (*panel.get_children(), panel.xaxis.label, panel.yaxis.label, *entries):
+            if isinstance(text, Text):
+                text.set(parse_math=False, usetex=False)
+                if max(text.get_text(), default="") >= _FIRST_EAST_ASIAN:
+                    installed = font_manager.get_font_names()
+                    text.set(fontfamily=["sans-serif", *(font for font in _EAST_ASIAN_FONTS if font in installed)])
 
 
 def draw_actions(panel: "Axes", x: Array, actions: Array, parts: tuple[Range, ...]) -> None:

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from finetti.arrays import Array
+from finetti.plots.drawing import keep_as_text
 from finetti.vector_model import VectorModel
 
 if TYPE_CHECKING:
@@ -40,6 +41,7 @@ def plot_maps(solution: "VectorSolution", corners: Array | None) -> "Figure":
         )
         panel.plot(*model.start[:2], "wo", markeredgecolor="black")
         panel.set(title=name, xlabel="x[0]", ylabel="x[1]")
+    keep_as_text(figure.axes)
     if model.size > 2:
         figure.suptitle(", ".join(f"x[{i}] = {model.start[i]:g}" for i in range(2, model.size)))
     return figure

@@ -2,8 +2,8 @@
 
 import math
 
-from finetti.cli.digits import rough, with_error
-from finetti.cli.views import View, action_text, missed_tolerance, regions, title
+from finetti.report.digits import rough, with_error
+from finetti.report.views import View, action_text, is_final, missed_tolerance, regions, title
 from finetti.results import Simulation
 from finetti.studies.comparison import Comparison, Strategy
 
@@ -16,7 +16,7 @@ def comparison(compared: Comparison) -> View:
         best, run = strategy.solution, strategy.simulated
         solved, simulated = with_error(best.value, best.error), with_error(run.value, run.error) if run else ("-", "-")
         (start,) = best.points
-        actions = [action_text(start.actions[control], best._model.parts(control)) for control in best.policy]
+        actions = [action_text(start.actions[control], best._model, control) for control in best.policy]
         rows.append([name, *solved, _gap(strategy), *simulated, *actions])
         for remark in dict.fromkeys((*best.remarks, *(run.remarks if run else ()))):
             remarks.setdefault(remark, []).append(name)
@@ -48,7 +48,7 @@ def comparison(compared: Comparison) -> View:
         ],
         warnings,
         {place: "misses the target" for place, row in enumerate(compared.strategies.values()) if row.misses_target},
-        _final_surplus(compared) if run and first.solution._model.payoffs.final else None,
+        _final_surplus(compared) if run and is_final(first.solution._model) else None,
     )
 
 

@@ -1,7 +1,7 @@
 """What a stationary law says to a reader."""
 
-from finetti.cli.digits import ACTION_DIGITS, rough, with_error
-from finetti.cli.views import View, figures, missed_tolerance, policies
+from finetti.report.digits import ACTION_DIGITS, rough, with_error
+from finetti.report.views import View, figures, missed_tolerance, policies
 from finetti.studies.stationary_report import StationaryReport
 
 

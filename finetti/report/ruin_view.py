@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterator
 
-from finetti.cli.digits import rough, rounded_up, with_error
-from finetti.cli.views import View, intervals, missed_tolerance, policies
+from finetti.report.digits import rough, rounded_up, with_error
+from finetti.report.views import View, intervals, missed_tolerance, policies
 from finetti.studies.ruin_report import Approximation, Chance, RuinReport
 
 FORMULA_DIGITS = 6
