@@ -72,7 +72,7 @@ def fit(
         remarks.append("All the claims have one date, which gives no claim rate.")
 
     fits, failures = _ranked(losses, threshold)
-    warnings = (*_doubts_on_law(fits, failures), *_doubts_on_losses(losses, threshold), *_doubts_on_dates(days))
+    warnings = (*_doubts_on_law(fits, failures, losses), *_doubts_on_losses(losses, threshold), *_doubts_on_dates(days))
     return FitReport(
         count=len(losses),
         mean=float(losses.mean()),
@@ -155,12 +155,19 @@ def _aic(name: str, log_likelihood: float) -> float:
     return 2 * _FREE_PARAMETERS.get(name, 2) - 2 * log_likelihood
 
 
-def _doubts_on_law(fits: Mapping[str, Fit], failures: Mapping[str, NoFitError]) -> Iterator[str]:
+def _doubts_on_law(fits: Mapping[str, Fit], failures: Mapping[str, NoFitError], losses: Array) -> Iterator[str]:
     name, best = next(iter(fits.items()))
     if (lacking := lacking_moment(best.law)) == "mean":
         yield f"the best fit, {name}, has no finite mean, so a loading has no meaning; give premium_rate instead"
     elif lacking:
         yield f"the best fit, {name}, has no finite variance, so results will hang on losses larger than any seen"
+    else:
+        ratio, noise = best.law.moment(1) / losses.mean(), (losses / losses.mean()).std() / math.sqrt(len(losses))
+        if abs(ratio - 1) > max(0.05, 3 * noise):
+            yield (
+                f"the mean claim under the best fit, {name}, is {ratio:.3g} times that of the losses, and a loading "
+                "is charged on it; look at the plots, and consider the empirical law"
+            )
     for other, failure in failures.items():
         if (lead := best.aic - _aic(other, failure.log_likelihood)) > 2:
             yield (
