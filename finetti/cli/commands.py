@@ -17,8 +17,9 @@ from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
 from finetti.files.problem_file import read_document
 from finetti.parallel import executor_for
-from finetti.report import comparison_view, fit_view, ruin_view, stationary_view, views
+from finetti.report import comparison_view, fit_view, ruin_view, stationary_view, sweep_view, views
 from finetti.report.inputs import Request
+from finetti.studies.sweep_study import SweepInterrupted
 
 REFUSED, TOLERANCE_MISSED, INTERRUPTED = 2, 3, 130
 
@@ -42,6 +43,8 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
     "paths": ("N", int, "How many paths to simulate."),
     "seed": ("S", int, "The same seed gives the same result."),
     "bootstrap": ("N", int, "Add 90% intervals from N resamples of the empirical claims, such as 200."),
+    "vary": ("KEY=VALUES", [str], "A key of the file, with values like 0.1,0.2,inf or 0:1:11 or 1:1000:4:log. Repeatable."),
+    "out": ("FILE", str, "Save each point to this .csv or .json file as it finishes, and resume from it."),
     "workers": ("N", int, "How many local processes to use. By default all cores, if the work is long enough."),
     "scheduler": ("ADDRESS", str, "Run on the Dask cluster whose scheduler is at this address."),
     "column": ("NAME", str, "The column of amounts, where that is not obvious."),
@@ -114,18 +117,17 @@ def _add_command(
         except FinettiError as error:
             terminal.complain("error", _located(error, Path(file), [*flags, "report"]))
             sys.exit(REFUSED)
+        except SweepInterrupted as stop:
+            if stop.result.rows:
+                _print(stop.result, view(stop.result), as_json)
+            terminal.complain("error", str(stop))
+            sys.exit(INTERRUPTED)
         except KeyboardInterrupt:
             terminal.complain("error", "interrupted")
             sys.exit(INTERRUPTED)
-        shown = view(result)
-        if as_json:
-            click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False))
-        else:
-            terminal.show(shown)
-        for warning in shown.warnings:
-            terminal.complain("warning", warning)
+        _print(result, view(result), as_json)
         if report is not None:
-            _write_report(report, request, result, shown)
+            _write_report(report, request, result, view(result))
         if flags.get("tolerance") is not None and not result.tolerance_met:
             sys.exit(TOLERANCE_MISSED)
 
@@ -166,6 +168,15 @@ def _files_read(file: Path) -> tuple[Path, ...]:
         if file.suffix.lower() == ".toml":
             return file, *named(read_document(file))
     return (file,)
+
+
+def _print(result: Any, shown: views.View, as_json: bool) -> None:
+    if as_json:
+        click.echo(json.dumps(result.to_dict(), indent=2, allow_nan=False))
+    else:
+        terminal.show(shown)
+    for warning in shown.warnings:
+        terminal.complain("warning", warning)
 
 
 def _keywords(function: Callable[..., Any], skip: int = 0) -> dict[str, Any]:
@@ -235,4 +246,10 @@ _add_command(
     "examples/claims.csv --threshold 1",
     argument="CLAIMS",
     read=Path,
+)
+_add_command(
+    studies.sweep,
+    sweep_view.sweep,
+    "Solve over lists or ranges of the file's keys.",
+    "examples/fire.toml --vary controls.retention.loading=0.25:0.5:6 --vary start=10,20 --out sweep.csv",
 )

@@ -52,6 +52,8 @@ def show(view: View) -> None:
         lines[place - len(view.rows)].append(Segment(f"  {printable(comment)}"))
     body = SegmentLines(lines, new_lines=True)
     console.print(_text(view.title, "bold"), "", body, "", *map(_text, view.notes), sep="\n")
+    if view.listing:
+        console.print("", *map(_text, view.listing), sep="\n")
     if view.sequel is not None:
         console.print()
         show(view.sequel)

@@ -6,10 +6,12 @@ from typing import TYPE_CHECKING, Any
 
 from finetti.results import Simulation, Solution
 from finetti.studies.comparison import Comparison
+from finetti.studies.fitting_report import FitReport
 from finetti.studies.frontiers import Frontier
 from finetti.studies.ruin_report import RuinReport
 from finetti.studies.sensitivity import Sensitivity
 from finetti.studies.stationary_report import StationaryReport
+from finetti.studies.sweep_table import Sweep
 
 if TYPE_CHECKING:
     from finetti.report.views import View
@@ -20,6 +22,8 @@ VIEWS: dict[type, str] = {
     Comparison: "comparison_view:comparison",
     RuinReport: "ruin_view:ruin",
     StationaryReport: "stationary_view:stationary",
+    FitReport: "fit_view:fit",
+    Sweep: "sweep_view:sweep",
     Frontier: "study_views:frontier",
     Sensitivity: "study_views:sensitivity",
 }

@@ -10,7 +10,7 @@ from finetti.problem import Problem
 from finetti.report.digits import with_error
 from finetti.report.views import View, action_text
 from finetti.results import Simulation, Solution
-from finetti.studies.comparing import _meets_target
+from finetti.studies.comparing import meets_target
 from finetti.studies.solving import solve
 from finetti.studies.strategies import worth_comparing
 
@@ -50,7 +50,7 @@ def alternatives(problem: Problem, best: Solution) -> dict[str, Solution]:
             with suppress(FinettiError):
                 other = solve(problem.replace(policy=policy))
                 is_same = is_alike and abs(other.value - best.value) <= other.error + best.error
-                if not is_same and _meets_target(problem, other):
+                if not is_same and meets_target(problem, other):
                     found[name] = other
     return found
 

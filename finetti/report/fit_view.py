@@ -28,11 +28,10 @@ def fit(report: FitReport) -> View:
             *(f"Not fitted, {name}: {reason}." for name, reason in report.failures.items()),
             _rate(report),
             *report.remarks,
-            "",
-            *process_table(report),
         ],
         report.warnings,
         {place: ", ".join(_parameters(each)) for place, each in enumerate(report.fits.values())},
+        listing=list(process_table(report)),
     )
 
 

@@ -30,7 +30,9 @@ def warnings(view: View) -> str:
 def as_html(view: View) -> str:
     """The title, the table and the notes, and those of any sequel."""
     title = f"<p>{element('strong', view.title)}</p>" if view.title else ""
-    return title + _table(view) + paragraphs(view.notes, "note") + (as_html(view.sequel) if view.sequel else "")
+    listing = "<pre>" + "\n".join(map(escaped, view.listing)) + "</pre>" if view.listing else ""
+    sequel = as_html(view.sequel) if view.sequel else ""
+    return title + _table(view) + paragraphs(view.notes, "note") + listing + sequel
 
 
 def _table(view: View) -> str:
@@ -54,7 +56,7 @@ def as_text(view: View) -> str:
     lines = ["  ".join(" " * (n - _width(cell)) + cell for cell, n in zip(row, widths, strict=True)) for row in table]
     for place, comment in view.comments.items():
         lines[place + 1] += f"  {comment}"
-    words = [view.title, *lines, *view.notes, *(f"Warning: {warning}" for warning in view.warnings)]
+    words = [view.title, *lines, *view.notes, *(f"Warning: {warning}" for warning in view.warnings), *view.listing]
     return "\n".join(map(printable, words)) + (f"\n\n{as_text(view.sequel)}" if view.sequel else "")
 
 

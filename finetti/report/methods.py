@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from finetti.report.views import View
 from finetti.results import Simulation
 from finetti.studies.comparison import Comparison
 
@@ -22,14 +23,14 @@ _COMMANDS = {
 }
 
 
-def method(command: str, result: Any) -> Iterator[str]:
+def method(command: str, result: Any, view: View) -> Iterator[str]:
     if command in _COMMANDS:
         yield _COMMANDS[command]
     if isinstance(result, Comparison):
         used = [row.solution.method for row in result.strategies.values()]
         yield from (f"{name}: {each}." for name, each in zip(result.strategies, used, strict=True))
     else:
-        used = [each] if isinstance(each := getattr(result, "method", None), str) else []
+        used = [note.removeprefix("Method: ").removesuffix(".") for note in view.notes if note.startswith("Method: ")]
         yield from (f"Computed by: {each}." for each in used)
     yield from _explained(used)
 

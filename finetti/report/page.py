@@ -80,13 +80,13 @@ def _plot_of(solved: Solution) -> Callable[[], Any] | None:
 
 
 def _page(request: Request, result: Any, view: View, story: _Story, plot: str) -> str:
-    view = _cleaned(view, request.without_folders)
-    tables = markup.as_html(view) + (markup.as_html(story.beside) if story.beside else "")
+    shown = _cleaned(view, request.without_folders, story.sentence)
+    tables = markup.as_html(shown) + (markup.as_html(story.beside) if story.beside else "")
     sections = {
         "Comparison" if story.beside or isinstance(result, Comparison) else "Result": tables,
         "Plots": plot,
         "Inputs": _definitions(request.lines()),
-        "Method": markup.paragraphs(methods.method(request.command, result)),
+        "Method": markup.paragraphs(methods.method(request.command, result, view)),
         "Errors": markup.paragraphs(methods.errors(request.command, result)),
     }
     title = " ".join(["finetti", request.command, *(file.name for file in request.files[:1])])
@@ -97,8 +97,8 @@ def _page(request: Request, result: Any, view: View, story: _Story, plot: str) -
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_NOTHING_FROM_OUTSIDE}">',
             f"{element('title', title)}\n<style>\n{style}</style>\n</head>\n<body>\n<main>",
-            element("h1", story.sentence),
-            markup.warnings(view),
+            element("h1", request.without_folders(story.sentence)),
+            markup.warnings(shown),
             *(f"<section>{element('h2', name)}\n{body}</section>" for name, body in sections.items() if body),
             "</main>",
             element("footer", f"Made by {_maker()} ({request.command}) on {date.today().isoformat()}."),
@@ -107,15 +107,15 @@ def _page(request: Request, result: Any, view: View, story: _Story, plot: str) -
     )
 
 
-def _cleaned(view: View, clean: Callable[[str], str]) -> View:
-    """The method has a section of its own."""
+def _cleaned(view: View, clean: Callable[[str], str], sentence: str) -> View:
+    """Without what the page says elsewhere."""
     return replace(
         view,
         title=clean(view.title),
-        notes=[clean(note) for note in view.notes if not note.startswith("Method: ")],
+        notes=[clean(note) for note in view.notes if note != sentence and not note.startswith("Method: ")],
         warnings=[clean(warning) for warning in view.warnings],
         comments={place: clean(comment) for place, comment in view.comments.items()},
-        sequel=view.sequel and _cleaned(view.sequel, clean),
+        sequel=view.sequel and _cleaned(view.sequel, clean, sentence),
     )
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
+from decimal import Decimal
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from finetti.model import Model
 from finetti.objectives import MeanVariance
 from finetti.report.digits import rough, rounded_up, with_error
 from finetti.report.views import flow, is_final, scope, spelt, state_word, where
-from finetti.results import Simulation, Solution
+from finetti.results import Bootstrap, Simulation, Solution
 from finetti.studies.comparison import Comparison
 from finetti.studies.ruin_report import RuinReport
 from finetti.studies.stationary_report import StationaryReport
@@ -37,9 +38,9 @@ _LATER = {
 
 def solution(best: Solution, alternatives: Mapping[str, Solution], is_given: bool = False) -> str:
     """A policy that was given is only described, since nothing says that it is a good one."""
-    against = _against(best, alternatives.get("none"))
+    against = _from_data(best.bootstrap, best.label) + _against(best, alternatives.get("none"))
     if not best.policy:
-        return f"With nothing to decide, {_outcome(best)}."
+        return f"With nothing to decide, {_outcome(best)}{against}."
     if is_given:
         return f"Under the given policy ({_steps(best)}), {_outcome(best)}{against}."
     return _capital(f"{_steps(best)}: then {_outcome(best)}{against}.")
@@ -76,12 +77,14 @@ def simulation(run: Simulation, solved: Solution | None) -> str:
 def ruin(report: RuinReport) -> str:
     exact = report._exact
     found = _outcome(exact) + (f", if you {_steps(exact)}" if exact.policy else "")
+    found += _from_data(report.bootstrap, exact.label) if report.capital is None else ""
     if report.capital is None or report.capital_error is None or report.capital_for is None:
         return _capital(f"{found}.")
     target = f"the probability of ruin{_horizon(exact)} to {100 * report.capital_for:g}%"
     if math.isinf(report.capital):
         return f"No capital is enough to hold {target}; {found}."
-    return f"Start with a surplus of {amount(report.capital, report.capital_error)} to hold {target}; {found}."
+    capital = amount(report.capital, report.capital_error) + _from_data(report.bootstrap, "capital")
+    return f"Start with a surplus of {capital} to hold {target}; {found}."
 
 
 def stationary(report: StationaryReport) -> str:
@@ -104,6 +107,10 @@ def amount(value: float, error: float, is_chance: bool = False) -> str:
         digits, margin = rough(short), rounded_up(error + abs(short - value), 1)
     else:
         digits, margin = with_error(value, error)
+    if margin == "0":
+        return digits + unit
+    if margin[-3:] in ("e-5", "e-6"):
+        margin = f"{Decimal(margin):f}"
     return f"{digits}{unit} (error unknown)" if margin == "unknown" else f"{digits}{unit} ± {margin}{unit}"
 
 
@@ -134,6 +141,16 @@ def _outcome(solved: Solution) -> str:
     return f"{subject}{when} {scope(model)} {verb} {_value(solved)}{beside}"
 
 
+def _from_data(found: Bootstrap | None, label: str) -> str:
+    """What the data leave open dwarfs the numerical error, so it belongs in the sentence."""
+    interval = found and (found.capital if label == "capital" else found.value)
+    if found is None or interval is None:
+        return ""
+    written = _percent if label == "probability of ruin" else rough
+    low, high = ("no bound" if math.isinf(end) else written(end) for end in (interval.low, interval.high))
+    return f" (the data allow {low} to {high}, with {found.level:.0%} confidence)"
+
+
 def _against(best: Solution, idle: Solution | None) -> str:
     if idle is None or abs(idle.value - best.value) <= idle.error + best.error:
         return ""
@@ -141,7 +158,12 @@ def _against(best: Solution, idle: Solution | None) -> str:
 
 
 def _steps(best: Solution) -> str:
-    return _listed(_step(best, name) for name in best.policy)
+    """An ending that the steps share is said once."""
+    steps = [_step(best, name) for name in best.policy]
+    for ending in (each.format(state=state_word(best._model)) for each in _LATER.values()):
+        if all(step.endswith(ending) for step in steps):
+            return _listed(step.removesuffix(ending) for step in steps) + ending
+    return _listed(steps)
 
 
 def _step(best: Solution, name: str) -> str:
@@ -152,9 +174,10 @@ def _step(best: Solution, name: str) -> str:
         return f"set {name} to {spelt(policy(0.0, model.start))}{later}"
     if name in model.interventions:
         moves = [_move(model, name, band) for band in model.bands(name)]
+        is_timed = math.isfinite(model.payoffs.horizon)
         if not moves:
-            return f"make no use of {name}{' for now' * math.isfinite(model.payoffs.horizon)}"
-        return _listed(moves) + " (levels that change with time)" * (not policy.is_steady)
+            return f"make no use of {name}{' for now' * is_timed}"
+        return _listed(moves) + " (these levels change with time)" * (is_timed and not policy.is_parametric)
     if name in model.outflows:
         verb = "pay dividends" if isinstance(model.controls[name], Dividends) else "move surplus out"
         rates = [

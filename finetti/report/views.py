@@ -30,6 +30,8 @@ class View:
     """Words that follow a row, by its place."""
     sequel: "View | None" = None
     """A further table, with its own title and notes."""
+    listing: Sequence[str] = ()
+    """Lines to copy into a file, which follow the notes."""
 
 
 def printable(words: str) -> str:

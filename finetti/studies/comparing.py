@@ -50,7 +50,7 @@ def compare(
                 raise
     # A policy with nothing to choose is valued whatever the target. The others meet it, or were refused.
     given = [name for name, policy in rows.items() if not model.with_policy(policy).open_controls]
-    rivals = {name: each for name, each in solutions.items() if name not in given or _meets_target(problem, each)}
+    rivals = {name: each for name, each in solutions.items() if name not in given or meets_target(problem, each)}
     # Beside a strategy whose value has no bound, the best of the others would pass for the optimum.
     boundless = [each for each in failures.values() if isinstance(each, InfiniteValueError) and each.favourable]
     if boundless or (failures and not rivals):
@@ -97,7 +97,7 @@ def _gap(solution: Solution, best: Solution | None) -> tuple[float | None, float
     return abs(solution.value - best.value), 0.0 if solution is best else solution.error + best.error
 
 
-def _meets_target(problem: Problem, solution: Solution) -> bool:
+def meets_target(problem: Problem, solution: Solution) -> bool:
     objective, statistics = problem.objective, solution.statistics
     if not isinstance(objective, MeanVariance):
         return True

@@ -1,1 +1,0 @@
-from finetti.report.digits import *  # noqa: F403

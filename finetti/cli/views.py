@@ -1,1 +1,0 @@
-from finetti.report.views import *  # noqa: F403
