@@ -1,4 +1,4 @@
-"""Problem files and claims tables: read rightly, or refused with the place and the remedy."""
+"""Problem files: read rightly, or refused with the place and the remedy."""
 
 import pickle
 import re
@@ -8,7 +8,7 @@ import pytest
 
 import finetti as fi
 from finetti.control import Control, Policy
-from finetti.files import read_losses
+from finetti.files import limits
 from finetti.files.problem_file import kinds
 from finetti.objectives import Objective
 from finetti.processes import Process
@@ -48,7 +48,7 @@ def refusal(read, path, *more):
     return message.removeprefix(f"{path}: ")
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32"])
 @pytest.mark.parametrize("newline", ["\n", "\r\n"])
 def test_a_file_states_the_same_problem_as_python(tmp_path, encoding, newline):
     text = PROBLEM + '[policy.cover]\nkind = "constant"\nvalue = 4'
@@ -103,13 +103,15 @@ def test_paths_are_relative_to_the_file_and_may_be_written_for_windows(tmp_path,
         (CLAIMS, '{ law = "empirical" }', "process.claims.file: is missing"),
         (CLAIMS, '{ law = "empirical", fiel = "c.csv" }', "process.claims.fiel: .*did you mean 'file'"),
         (CLAIMS, '{ law = "empirical", file = 3 }', "process.claims.file: must be a path"),
-        (CLAIMS, '{ law = "empirical", file = "c.csv", column = 2 }', "process.claims.column: must be a heading"),
+        (CLAIMS, '{ law = "empirical", file = "c.csv", column = 2.5 }', "process.claims.column: must be a heading"),
         (CLAIMS, '{ law = "empirical", file = "c.csv" }', "process.claims.file: .*c.csv: there is no such file"),
         ("[controls.cover]", "[controls]", r"controls: .*\[controls.NAME\]"),
         (END, f'{END}\n[policy.covre]\nkind = "constant"', "policy.covre: .*did you mean 'cover'"),
         (END, f"{END}\n[policy.cover]\nvalue = 3", "policy.cover.kind: is missing"),
         (END, f'{END}\n[policy.cover]\nkind = "adaptive"\nrule = "x"', "policy.cover.rule: unknown key"),
         pytest.param("start = 5", "start = " + "[" * 5000, "is (nested too deeply|not valid TOML)", id="deep"),
+        pytest.param("start = 5", "start = " + "[" * 40 + "]" * 40, "is nested too deeply", id="nested"),
+        pytest.param("start = 5", "a." * 100_000 + "a = 5", "is nested too deeply", id="dotted"),
         pytest.param("start = 5", "start = " + "9" * 5000, "is not valid TOML", id="long"),
     ],
 )
@@ -147,47 +149,16 @@ def test_every_kind_is_documented(base):
     assert [kind for kind in kinds(base) if f"`{kind}`" not in page] == []
 
 
-@pytest.mark.parametrize(
-    ("text", "column"),
-    [
-        ("Date,Loss\n2020-01-03,1.5\n2020-02-01,1200\n", None),
-        ('\ufeffLoss,Cause\r\n1.5,fire\r\n\r\n,\r\n1.2e3,"wind, hail"', None),
-        ("1.5\n1200\n", None),
-        ("Loss\n1,5\n1200\n", None),
-        ("Dato;Skade\n03.01.2020;1,5\n01.02.2020;1200\n", None),
-        ('Date,Loss\n2020-01-03,"1,5"\n2020-02-01,1200\n', None),
-        ("No\tLoss, gross\n1\t1.5\n2\t1200\n", "Loss, gross"),
-        ("No, LOSS \n1, 1.5 \n2, 1200\n", "Loss"),
-    ],
-)
-def test_tables_that_have_one_reading(tmp_path, text, column):
-    assert list(read_losses(written(tmp_path / "c.csv", text), column)) == [1.5, 1200]
+def test_the_empirical_law_takes_the_options_of_a_table_and_keeps_its_remarks(tmp_path):
+    written(tmp_path / "c.csv", "Paid;Reserve\n1.250;1\n950;2\n")
+    law = '{ law = "empirical", file = "c.csv", column = "paid" }'
+    path = written(tmp_path / "p.toml", PROBLEM.replace(CLAIMS, law))
+    assert re.match("process.claims.decimal: .*c.csv: 1.250 in row 2 may mean", refusal(fi.load, path))
+    claims = fi.load(written(path, PROBLEM.replace(CLAIMS, law.replace(" }", ', decimal = "," }')))).process.claims
+    assert claims == fi.Empirical([950, 1250])
+    assert claims.remarks == ("Read 2 claims from column 'Paid' of c.csv.",)
 
 
-@pytest.mark.parametrize(
-    ("text", "column", "message"),
-    [
-        ("", None, "is empty"),
-        ("Loss\n", None, "has no rows"),
-        (b"PK\3\4\0\0", None, "is not plain text"),
-        ("Loss\n0\n0\n", None, "every amount is zero"),
-        ("Paid,Reserved\n1,2\n", None, "the amounts could be under 'Paid' or 'Reserved'"),
-        ("No,Loss\n1,$5\n2,$7\n", None, "the amounts could be under 'No' or 'Loss'"),
-        ("1,5\n2,7\n", None, "the amounts could be under"),
-        ("2020-01-03,5\n2020-01-04,7\n", None, ".*row of headings"),
-        ("Date,Loss\nx,1\n", "Los", "has no column 'Los' .*choose from 'Date', 'Loss'"),
-        ("Loss,loss\n1,2\n", "Loss", "has 2 columns called"),
-        ("Loss\n1\n\n-2\n", None, "row 4: the amount -2 is negative"),
-        ("Date,Loss\nx,1\ny,\n", "Loss", "row 3: has no amount"),
-        *((f"Loss\n1.5\n{cell}\n", None, "row 3: cannot read") for cell in ("nan", "1e999", "1_0", "(2)", "2,5")),
-        ("Date,Loss\nx,1,234\n", "Loss", r"row 2: has 3 cell\(s\)"),
-        ("Claims 2020\nDate,Loss\nx,1\n", "Loss", "has no column 'Loss' in its first row"),
-        ('Date,Loss\nx,"1\ny,2\n', "Loss", "row 2: is not valid CSV"),
-        ("Date;Loss\nx;950\ny;1.234\n", "Loss", "row 3: 1.234 may mean 1234 or 1.2340"),
-        ('Date,Loss\nx,950\ny,"1,234"\n', "Loss", "row 3: 1,234 may mean"),
-        ("Date,Loss\nx,1\ny,2\nTotal,3\nz,9\n", "Loss", "row 4: is a total"),
-        ("Date,Loss\nx,1\ny,2\nz,4\nI alt,7\n", "Loss", "row 5: equals the sum"),
-    ],
-)
-def test_tables_that_could_be_misread_are_refused(tmp_path, text, column, message):
-    assert re.match(message, refusal(read_losses, written(tmp_path / "c.csv", text), column))
+def test_a_problem_file_has_a_limit_on_its_size(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "PROBLEM_BYTES", 100)
+    assert "larger than the limit" in refusal(fi.load, written(tmp_path / "p.toml", PROBLEM))

@@ -9,11 +9,11 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from finetti.arrays import Array
 from finetti.component import Component
 from finetti.control import Adaptive, Control, Policy
 from finetti.errors import InputError, suggestion
-from finetti.files.claims_table import read_losses
+from finetti.files import limits
+from finetti.files.claims_table import ClaimsTable, read_table
 from finetti.files.text import FileError, read_text
 from finetti.objectives import Objective
 from finetti.problem import Problem
@@ -21,6 +21,8 @@ from finetti.processes import Process
 from finetti.processes.laws import Empirical, Law
 
 Table = dict[str, Any]
+
+_TABLE_OPTIONS = ("column", "date_column", "sheet", "encoding", "decimal", "day_first")
 
 
 def load(path: str | os.PathLike[str]) -> Problem:
@@ -38,13 +40,20 @@ def load(path: str | os.PathLike[str]) -> Problem:
 def read_document(file: Path) -> Table:
     """The tables and keys of a file, not yet checked."""
     text = _with_windows_paths(read_text(file))
+    too_deep = FileError(file, f"is nested too deeply; keep its lists and tables within {limits.NESTING} levels")
+    # A long dotted key would keep the parser busy for minutes.
+    if re.search(rf"(?m)^[ \t\[]*+(?:[\w\"' -]++\.){{{limits.NESTING}}}", text):
+        raise too_deep
     try:
-        return tomllib.loads(text)
+        document = tomllib.loads(text)
     except ValueError as failure:
         remedy = 'each line must be [table] or key = value, with text in "quotes" and numbers like 1234.5'
         raise FileError(file, f"is not valid TOML: {failure}; {remedy}") from None
     except RecursionError:
-        raise FileError(file, "is nested too deeply; flatten its lists and tables") from None
+        raise too_deep from None
+    if _is_too_deep(document):
+        raise too_deep
+    return document
 
 
 def problem_from(document: Table, folder: Path) -> Problem:
@@ -86,8 +95,10 @@ def _component(base: type[Component], table: Any, folder: Path) -> Component:
     fields = {key: f.annotation for key, f in chosen.model_fields.items() if not _holds(f.annotation, Callable)}
     keys = {key: value for key, value in table.items() if key != tag}
     if chosen is Empirical:
-        _refuse_unknown(keys, ["file", "column", *(key for key in fields if key != "losses")])
-        keys["losses"] = _losses(keys.pop("file", None), keys.pop("column", None), folder)
+        _refuse_unknown(keys, ["file", *_TABLE_OPTIONS, *(key for key in fields if key != "losses")])
+        options = {key: keys.pop(key) for key in _TABLE_OPTIONS if key in keys}
+        claims = _claims(keys.pop("file", None), options, folder)
+        return Empirical(claims.amounts, **keys).with_remarks(claims.remarks)
     _refuse_unknown(keys, fields)
     for key, value in keys.items():
         if _holds(fields[key], Law):
@@ -120,17 +131,25 @@ def _laws(value: Any, folder: Path) -> Component | list[Component]:
     return laws
 
 
-def _losses(file: Any, column: Any, folder: Path) -> Array:
+def _claims(file: Any, options: Table, folder: Path) -> ClaimsTable:
     if file is None:
         raise InputError('is missing; name the table of losses, as in file = "losses.csv"', "file")
     if not isinstance(file, str) or not file:
         raise InputError(f"must be a path in quotes, not {file!r:.60}", "file")
-    if not isinstance(column, str | None):
-        raise InputError(f"must be a heading in quotes, not {column!r:.60}", "column")
     try:
-        return read_losses(folder / os.path.expanduser(file.replace("\\", "/")), column)
+        return read_table(folder / os.path.expanduser(file.replace("\\", "/")), **options)
     except FileError as error:
+        if error.key in _TABLE_OPTIONS:
+            raise InputError(f"{error.path}: {error.message}", error.key) from None
         raise InputError(str(error), "file") from None
+
+
+def _is_too_deep(document: Table) -> bool:
+    level: list[Any] = [document]
+    for _ in range(limits.NESTING):
+        parts = (part for whole in level for part in (whole.values() if isinstance(whole, dict) else whole))
+        level = [part for part in parts if isinstance(part, dict | list)]
+    return bool(level)
 
 
 def _refuse_unknown(table: Table, known: Collection[str]) -> None:

@@ -6,9 +6,11 @@ from difflib import get_close_matches
 from pathlib import Path
 
 from finetti.errors import InputError
+from finetti.files import limits
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+# UTF-32 is tried before UTF-16 because its little-endian mark begins with that of UTF-16.
 _MARKS = {
+    "utf-8": (codecs.BOM_UTF8,),
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
@@ -28,10 +30,10 @@ class FileError(InputError):
 
 def read_text(path: Path) -> str:
     """The file as UTF-8, or as its byte-order mark says, with every line ending in a plain newline."""
-    data = _read_bytes(path)
-    encoding = next((name for name, marks in _MARKS.items() if data.startswith(marks)), "utf-8")
+    data = read_bytes(path, limits.PROBLEM_BYTES)
+    encoding = marked_encoding(data) or "utf-8"
     if encoding == "utf-8" and b"\0" in data:
-        raise FileError(path, "is not plain text; save it as UTF-8 text (from a spreadsheet, as CSV UTF-8)")
+        raise FileError(path, "is not plain text; save it as UTF-8 text")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as failure:
@@ -40,17 +42,35 @@ def read_text(path: Path) -> str:
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _read_bytes(path: Path) -> bytes:
+def marked_encoding(data: bytes) -> str | None:
+    """The encoding that a byte-order mark declares, or that the zero bytes of UTF-16 give away."""
+    if marked := next((name for name, marks in _MARKS.items() if data.startswith(marks)), None):
+        return marked
+    even, odd = data[:2000:2], data[1:2000:2]
+    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if 2 * high.count(0) > len(high) > 10 * low.count(0):
+            return name
+    return None
+
+
+def read_bytes(path: Path, limit: int) -> bytes:
+    """The file's content, unless it is longer than `limit`."""
     if os.path.isdir(path):
         raise FileError(path, "is a directory; name a file inside it")
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            # A pipe states no size.
+            data = file.read(size or limit + 1) if size <= limit else b""
     except (FileNotFoundError, NotADirectoryError):
         raise FileError(path, f"there is no such file; {_nearest_file(path)}") from None
     except OSError as failure:
         raise FileError(path, f"cannot be read ({failure.strerror}); check the path and its permissions") from None
     except ValueError:
         raise FileError(path, "is not a possible file name; check the path") from None
+    if max(size, len(data)) > limit:
+        raise FileError(path, f"is larger than the limit of {limit / 1e6:g} MB; check that it is the right file")
+    return data
 
 
 def _nearest_file(path: Path) -> str:

@@ -119,6 +119,16 @@ class Empirical(_Atomic):
     kind = "empirical"
     losses: Amounts
 
+    @property
+    def remarks(self) -> tuple[str, ...]:
+        """How the losses were read from their file. It is no part of the law's identity, and copies go without it."""
+        return vars(self).get("_remarks", ())
+
+    def with_remarks(self, remarks: tuple[str, ...]) -> "Empirical":
+        remarked = self.replace()
+        vars(remarked)["_remarks"] = remarks
+        return remarked
+
     @cached_property
     def _sorted(self) -> Array:
         return np.sort(self.losses)
