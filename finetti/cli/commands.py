@@ -43,7 +43,7 @@ FLAGS: dict[str, tuple[str, Any, str]] = {
     "paths": ("N", int, "How many paths to simulate."),
     "seed": ("S", int, "The same seed gives the same result."),
     "bootstrap": ("N", int, "Add 90% intervals from N resamples of the empirical claims, such as 200."),
-    "vary": ("KEY=VALUES", [str], "A key of the file, with values like 0.1,0.2,inf or 0:1:11 or 1:1000:4:log. Repeatable."),
+    "vary": ("KEY=VALUES", [str], "A key, and values like 0.1,0.2,inf or 0:1:11 or 1:1000:4:log. Repeatable."),
     "out": ("FILE", str, "Save each point to this .csv or .json file as it finishes, and resume from it."),
     "workers": ("N", int, "How many local processes to use. By default all cores, if the work is long enough."),
     "scheduler": ("ADDRESS", str, "Run on the Dask cluster whose scheduler is at this address."),
@@ -125,7 +125,8 @@ def _add_command(
         except KeyboardInterrupt:
             terminal.complain("error", "interrupted")
             sys.exit(INTERRUPTED)
-        _print(result, view(result), as_json)
+        shown = view(result)
+        _print(result, shown, as_json)
         if report is not None:
             _write_report(report, request, result, view(result))
         if flags.get("tolerance") is not None and not result.tolerance_met:
