@@ -157,7 +157,8 @@ def test_an_unstated_threshold_is_noticed() -> None:
 def test_losses_on_the_threshold_are_kept_and_zeros_are_not() -> None:
     losses = np.round(drawn("gamma", 2000))
     above, positive = fi.fit(losses, threshold=2), fi.fit(losses)
-    assert (above.count, above.mean) == ((losses >= 2).sum(), pytest.approx(losses[losses >= 2].mean()))
+    assert above.count == (losses >= 2).sum()
+    assert above.mean == pytest.approx(losses[losses >= 2].mean())
     assert positive.count == np.count_nonzero(losses) < 2000
     assert "Left out as zero" in positive.remarks[0]
 
