@@ -61,7 +61,9 @@ def is_clean(found):
         table("{d}T23:59:00+02:00,{a}"),
         table("{d:%Y%m%d},{a}"),
         table("{s},{a}"),
-        table("{s},{a}", ""),
+        table('"{n}","{d}","{a}"', '"No","Date","Loss"\n'),
+        table("{n}.0,{d},fire\0,{a}", "Claim,Date,Cause,Loss\n,,,-\n"),
+        table(foot=f",{TOTAL}\n").replace("75.0\n", "75.0\n,1275.5\n").replace("25\n", "25\nYht. 2,1235517.25\n"),
         table('{d.year}年{d.month}月{d.day}日,"\\{a:,}"', "事故日,損害額\n").encode("cp932"),
         table("{d:%Y/%m/%d},{a}元", "日期,损失金额\n", f"合计,{TOTAL}\n").encode("gbk"),
         table("{d:%Y. %m. %d.},{a}원", "날짜,금액\n").encode("cp949"),
@@ -156,6 +158,11 @@ def test_what_could_be_misread_is_refused(read, content, message):
     with pytest.raises(fi.InputError) as caught:
         read(content, dates=True)
     assert re.search(message, str(caught.value))
+
+
+def test_a_claim_without_a_date_is_kept_and_pointed_out(read):
+    found = read(table("{d},fire,{a}", "Date,Type,Loss\n", ",Total loss,5\n"))
+    assert found.amounts.tolist() == [5, *AMOUNTS] and "row 6" in found.remarks[-1]
 
 
 def test_the_last_row_of_a_long_table_settles_how_the_first_is_read(read):

@@ -6,6 +6,7 @@ import os
 import sys
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from finetti import studies
 from finetti.cli import terminal
 from finetti.errors import FinettiError, InputError
 from finetti.files import FileError, load
-from finetti.files.problem_file import read_document
+from finetti.files.problem_file import read_document, table_remarks
 from finetti.parallel import executor_for
 from finetti.report import comparison_view, fit_view, ruin_view, stationary_view, sweep_view, views
 from finetti.report.inputs import Request
@@ -126,9 +127,10 @@ def _add_command(
             terminal.complain("error", "interrupted")
             sys.exit(INTERRUPTED)
         shown = view(result)
+        shown = replace(shown, notes=[*shown.notes, *dict.fromkeys(table_remarks(subject))])
         _print(result, shown, as_json)
         if report is not None:
-            _write_report(report, request, result, view(result))
+            _write_report(report, request, result, shown)
         if flags.get("tolerance") is not None and not result.tolerance_met:
             sys.exit(TOLERANCE_MISSED)
 
@@ -204,7 +206,8 @@ def _flag(keyword: str) -> str:
 def _located(error: FinettiError, file: Path, flags: Collection[str]) -> str:
     """The message, led by the flag or the file that is to blame."""
     if isinstance(error, FileError):
-        return str(error)
+        is_flag = error.key in flags and file.suffix.lower() != ".toml"
+        return f"{error.path}: {_flag(error.key)}: {error.message}" if is_flag else str(error)
     if isinstance(error, InputError) and error.key in flags:
         return f"{_flag(error.key)}: {error.message}"
     return f"{file}: {error}"

@@ -15,6 +15,8 @@ from finetti.files.amounts import AmountColumn, judged, shapes
 from finetti.files.cells import SEPARATOR, Row, joined, listed, shown
 from finetti.files.layout import Column, Kind, Layout, kind_of
 
+Mask = NDArray[np.bool_]
+
 _TOTAL = "a total"
 
 
@@ -27,11 +29,12 @@ class Body:
         self._usual_length = Counter(len(cells) for _, cells in top).most_common(1)[0][0]
         self._column = AmountColumn()
         self._numbers: list[NDArray[np.int64]] = []
-        self._keys: list[str] = []
+        self._keyless: list[int] = []
         self._odd: list[Row] = []
         self._labelled: list[int] = []
         self.date_blocks: list[str] = []
         self.left_out = dict(layout.left_out)
+        self.remarks: list[str] = []
 
     def add(self, block: list[Row]) -> None:
         self._even_out(block)
@@ -53,7 +56,10 @@ class Body:
 
     def _add_other(self, column: Column, text: str, numbers: list[int]) -> None:
         if column is self._key:
-            self._keys.append(text)
+            shaped = shapes(text)
+            examples = dict(zip(shaped, text.split(SEPARATOR), strict=True))
+            if others := {shape for shape, cell in examples.items() if not _is_key(cell)}:
+                self._keyless += [number for number, shape in zip(numbers, shaped, strict=True) if shape in others]
         if column is self._dates:
             self.date_blocks.append(text)
         folded = text.casefold()
@@ -77,7 +83,7 @@ class Body:
                 )
             cells += [""] * (width - len(cells))
 
-    def finish(self, decimal: str | None) -> tuple[Array, NDArray[np.int64], NDArray[np.bool_]]:
+    def finish(self, decimal: str | None) -> tuple[Array, NDArray[np.int64], Mask]:
         """The amounts, their rows, and which of them are claims."""
         rows = np.concatenate(self._numbers or [np.empty(0, np.int64)])
         self._sort_out_odd_rows(int(rows[-1]) if len(rows) else 0)
@@ -87,11 +93,18 @@ class Body:
         if len(huge := rows[amounts > 1e100]):
             raise InputError("the amount is too large to be a claim; correct it", listed(huge.tolist()))
         kept = np.ones(len(rows), bool)
-        self._drop_labelled_totals(amounts, rows, kept)
+        keyless = np.isin(rows, self._keyless)
+        if self._key:  # The word alone is not enough, since it may describe a claim.
+            kept &= ~(keyless & np.isin(rows, self._labelled))
+            _drop_subtotals(amounts, np.flatnonzero(keyless), kept)
+        else:
+            self._drop_labelled_totals(amounts, rows, kept)
         if len(negative := np.flatnonzero(kept & (amounts < 0))):
             cause = f"the amount {amounts[negative[0]]:.12g} is negative"
             raise InputError(f"{cause}; correct it or delete the row", listed(rows[negative].tolist()))
-        self._drop_bare_total(amounts, rows, kept)
+        self._drop_bare_total(amounts, rows, kept, keyless)
+        if undated := rows[kept & keyless].tolist():
+            self.remarks.append(f"Counted as claims, with no date or number in column {self._key}: {listed(undated)}.")
         self.left_out |= dict.fromkeys(rows[~kept].tolist(), _TOTAL)
         if not amounts[kept].any():
             raise InputError("every amount is zero; choose the column that holds the losses", "column")
@@ -126,22 +139,9 @@ class Body:
             return "a note"
         return "a note" if is_set_apart and len(filled) == 1 and len(filled[0].split()) > 1 else None
 
-    def _lack_keys(self, places: list[int]) -> list[bool]:
-        """Whether each of these rows, in rising order, is without the date or number that claims have."""
-        found, start = [], 0
-        for text, numbers in zip(self._keys, self._numbers, strict=False):
-            if inside := [place - start for place in places if start <= place < start + len(numbers)]:
-                cells = text.split(SEPARATOR)
-                found += [not _is_key(cells[place]) for place in inside]
-            start += len(numbers)
-        return found or [False] * len(places)
-
-    def _drop_labelled_totals(self, amounts: Array, rows: NDArray[np.int64], kept: NDArray[np.bool_]) -> None:
-        """The word alone is not enough, since a claim may be a total loss."""
+    def _drop_labelled_totals(self, amounts: Array, rows: NDArray[np.int64], kept: Mask) -> None:
+        """With no dates or claim numbers to go by, a total must add up."""
         places = np.searchsorted(rows, sorted(set(self._labelled))).tolist()
-        if self._key:
-            kept[list(compress(places, self._lack_keys(places)))] = False
-            return
         before, section = np.concatenate([[0], np.cumsum(amounts)]), 0
         unlabelled = before[-1] - amounts[places].sum()
         for place in places:
@@ -155,7 +155,7 @@ class Body:
                 listed(rows[doubtful].tolist()),
             )
 
-    def _drop_bare_total(self, amounts: Array, rows: NDArray[np.int64], kept: NDArray[np.bool_]) -> None:
+    def _drop_bare_total(self, amounts: Array, rows: NDArray[np.int64], kept: Mask, keyless: Mask) -> None:
         """A total that passed for a claim would be by far the largest one, and would dominate the answer."""
         place, count = int(np.argmax(np.where(kept, amounts, -1))), int(kept.sum()) - 1
         others = amounts.sum(where=kept) - amounts[place]
@@ -163,13 +163,27 @@ class Body:
             return
         is_at_an_end = not kept[:place].any() or not kept[place + 1 :].any()
         is_no_chance = count >= 8 and math.isclose(amounts[place], others, rel_tol=1e-9)
-        if self._lack_keys([place])[0] or (not self._key and is_no_chance):
+        if keyless[place] or (not self._key and is_no_chance):
             kept[place] = False
         elif is_at_an_end and count > 2 and (is_no_chance or not self._key):
             raise InputError(
                 "equals the sum of the other rows; delete it if it is a total, or move it among them if it is a claim",
                 f"row {rows[place]}",
             )
+
+
+def _drop_subtotals(amounts: Array, places: NDArray[np.intp], kept: Mask) -> None:
+    """Rows with no date or number are subtotals if most of them sum the rows above, or the rows below."""
+    if len(places) < 2:
+        return
+    before = np.concatenate([[0], np.cumsum(amounts)])
+    edges = np.concatenate([[-1], places, [len(amounts)]])
+    sections = before[edges[1:]] - before[edges[:-1] + 1]
+    for sums in (sections[:-1], sections[1:]):
+        agree = np.isclose(amounts[places], sums, rtol=1e-3, atol=0) & (sums > 0)
+        if 2 * agree.sum() > len(places):
+            kept[places[agree]] = False
+            return
 
 
 def _is_key(cell: str) -> bool:

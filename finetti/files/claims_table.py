@@ -75,7 +75,7 @@ def read_table(
         raise FileError(file, error.message, error.key) from None
     amounts, days = _in_order(amounts[kept], days)
     left_out = dict(sorted(body.left_out.items()))
-    remarks = [_used(file, len(amounts), amounts_in, dates_in), *remarks, *_omissions(left_out)]
+    remarks = [_used(file, len(amounts), amounts_in, dates_in), *remarks, *_omissions(left_out), *body.remarks]
     return ClaimsTable(amounts, days, amounts_in.name, dates_in.name if dates_in else None, left_out, tuple(remarks))
 
 

@@ -19,13 +19,14 @@ _CODE_PAGES = (
     *("cp1252", "cp932", "gb18030", "cp950", "cp949", "euc_jp", "cp1251", "cp1250", "cp1253", "cp1254", "cp1255"),
     *("cp1256", "cp1257", "cp874", "koi8_r", "cp866", "cp850", "mac_roman"),
 )
+_QUOTED = re.compile(r'"[^"]*"')
 
 
 def decoded(data: bytes, encoding: str | None, headings: list[str]) -> tuple[str, list[str]]:
     """The text, and a remark if its code page had to be guessed. Headings that the user has named help the guess."""
     remarks = []
     if not (chosen := marked_encoding(data) or encoding):
-        if b"\0" in data:
+        if b"\0" in data and re.search(rb"[\1-\7]", data[:4000]):
             raise InputError("is neither text nor an xlsx workbook; save it as CSV or xlsx")
         chosen = "utf-8"
         if not data.isascii() and not _fits(data, chosen):
@@ -37,9 +38,7 @@ def decoded(data: bytes, encoding: str | None, headings: list[str]) -> tuple[str
         raise InputError(f'there is no encoding {chosen!r:.60}; name one like "cp1252"', "encoding") from None
     except ValueError:
         raise InputError(f"the file is not {chosen} text; name its encoding, or save it as UTF-8", "encoding") from None
-    if "\0" in text:
-        raise InputError("is neither text nor an xlsx workbook; save it as CSV or xlsx")
-    return text.lstrip("\ufeff").rstrip("\x1a"), remarks
+    return text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a"), remarks
 
 
 def _fits(data: bytes, encoding: str) -> bool:
@@ -77,18 +76,18 @@ def delimiter_of(text: str, decimal: str | None) -> str:
     if declared := re.match(r'"?sep=(.)"?\s', text):
         return declared[1]
     lines = [line for line in text[:200_000].splitlines()[:500] if line.strip()]
-    bare = [line for line in re.sub(r'"[^"]*"', "x", "\n".join(lines)).split("\n") if re.search(r"\d", line)]
+    bare = [line for line in _QUOTED.sub(_masked, "\n".join(lines)).split("\n") if re.search(r"\d", line)]
     for mark in "\t;|":
         if 2 * sum(mark in line.strip() for line in bare) > len(bare):
             return mark
     with_commas = [line for line in bare if "," in line]
     if not with_commas:
-        return "," if lines and "," in lines[0] and len(lines) == 1 else ""
+        return "" if bare else next((mark for mark in "\t;|," if mark in text[:1000]), "")
     if 2 * sum(map(is_amount, with_commas)) <= len(with_commas):
         return ","
     # Lines like 12,5 are one amount or two cells.
-    first = next(place for place, line in enumerate(lines) if is_amount(line))
-    if first and re.search(r",(?! )", re.sub(r'"[^"]*"', "x", lines[first - 1])):
+    first = next((place for place, line in enumerate(lines) if is_amount(line)), 0)
+    if first and re.search(r",(?! )", _QUOTED.sub(_masked, lines[first - 1])):
         return ","
     if first and "," in lines[first - 1] and all(", " in line for line in with_commas):
         return ","
@@ -98,6 +97,11 @@ def delimiter_of(text: str, decimal: str | None) -> str:
         cause = f"{with_commas[0].strip()} may be one amount or two cells"
         raise InputError(f'{cause}; give the decimal mark, "," for one amount or "." for two cells', "decimal")
     return ","
+
+
+def _masked(quoted: re.Match[str]) -> str:
+    """Hides the delimiters inside a cell, but not whether it has digits."""
+    return "x9" if re.search(r"\d", quoted[0]) else "x"
 
 
 def rows_of(text: str, delimiter: str) -> Iterator[Row]:

@@ -48,7 +48,8 @@ class Column:
 
     @cached_property
     def _numbers(self) -> list[str]:
-        return [cell for cell in self.cells if is_amount(cell)] if self.kind is Kind.NUMBER else []
+        # Data frames write whole numbers as 12.0.
+        return [cell.removesuffix(".0") for cell in self.cells if self.kind is Kind.NUMBER and is_amount(cell)]
 
     @property
     def holds_dates(self) -> bool:
@@ -89,7 +90,9 @@ class Layout:
         if name is not None:
             return self._named(name, "column")
         numeric = [column for column in self.columns if column.kind is Kind.NUMBER and not column.holds_dates]
-        rivals = [column for column in numeric if not column.holds_identifiers]
+        fullest = max(len(column.cells) for column in self.columns)
+        # A few numbers beside the table, under no heading, are no rival.
+        rivals = [c for c in numeric if not c.holds_identifiers and (c.heading or 4 * len(c.cells) > fullest)]
         headed = [c for c in self.columns if words.names_amounts(c.heading) and not words.names_dates(c.heading)]
         if not any(column in headed for column in rivals):  # Missing amounts must not lose to other numbers.
             rivals += [c for c in headed if c.kind is not Kind.DATE and c not in numeric and _lacks_values(c)]
@@ -203,6 +206,8 @@ def _headings(numbers: list[int], rows: list[list[str]], named: list[str]) -> tu
 
 def _is_units(row: list[str], typed: dict[int, Kind]) -> bool:
     cells = [row[place] for place in typed if row[place]]
+    if len(typed) > 1 and "".join(row) == "-":
+        return True
     has_digits = any(letter in "123456789" for cell in cells for letter in cell.replace("1000", ""))
     return bool(cells) and not has_digits and not any(map(is_amount, cells)) and not all(map(words.is_missing, cells))
 

@@ -79,6 +79,14 @@ def problem_from(document: Table, folder: Path) -> Problem:
     return Problem(**keys)
 
 
+def table_remarks(part: object) -> list[str]:
+    """What was used and left out of each claims table in a loaded problem."""
+    if isinstance(part, Empirical):
+        return list(part.remarks)
+    parts = [getattr(part, key) for key in type(part).model_fields] if isinstance(part, Component) else part
+    return [remark for each in parts for remark in table_remarks(each)] if isinstance(parts, list | tuple) else []
+
+
 def kinds(base: type[Component]) -> dict[str, type[Component]]:
     """The built-in classes under `base` by their names in files, so that a file means the same in any program."""
     found = {base.kind: base} if vars(base).get("kind") and base.__module__.startswith("finetti.") else {}

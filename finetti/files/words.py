@@ -4,8 +4,9 @@ import re
 
 _AMOUNT = (
     "loss amount paid payment incurred cost severity size reserve betrag schadenhöhe aufwand zahlung montant coût "
-    "importe monto importo valor bedrag beløb beløp belopp kwota částka összeg tutar сумма убыт ущерб выплат "
-    "ποσό 金額 金额 損害 损失 損失 赔款 賠款 保険金 금액 손해 보험금"
+    "importe monto importo valor bedrag beløb beløp belopp kwota částka összeg tutar сумма убыт "
+    "ущерб выплат ποσό 金額 金额 損害 损失 損失 赔款 賠款 保険金 "
+    "금액 손해 보험금"
 )
 _DATE = "date datum dato fecha päivä tarih dátum дата ημερομηνία 日付 日期 発生日 事故日 年月日 날짜 일자"
 _IDENTIFIER = "number nummer numéro número numero numer policy police polizza póliza номер 番号 编号 編號 单号 번호"
@@ -15,8 +16,9 @@ _SHORT_IDENTIFIER = (
 )
 _TOTAL = (
     "total totals totale totaal totalt totaux subtotal sum summe summa suma soma somme gesamt gesamtsumme insgesamt "
-    "gesamtergebnis zwischensumme ialt yhteensä razem celkem összesen toplam итого всего σύνολο 合計 合计 総計 总计 總計 "
-    "小計 小计 합계 총계 소계 average mean median count mittelwert moyenne"
+    "gesamtergebnis zwischensumme ialt yhteensä razem celkem összesen toplam итого всего σύνολο 合計 合计 "
+    "総計 总计 總計 小計 小计 합계 총계 소계 "
+    "average mean median count mittelwert moyenne"
 )
 _MONTHS = (
     "jan jän ene gen янв",
@@ -32,6 +34,7 @@ _MONTHS = (
     "nov ноя",
     "dec dez déc dic des дек",
 )
+_MISSING = re.compile(r"(?i)n[./]?a\.?|nan|null|none|unknown|tb[acd]|[+-]?inf(inity)?|#[\w/]+[!?]?|[-–?]+")
 
 TOTALS = (*_TOTAL.split(), "i alt")
 FOREIGN = tuple(word for word in f"{_AMOUNT} {_DATE} {_IDENTIFIER} {_TOTAL}".split() if not word.isascii())
@@ -62,14 +65,12 @@ def is_heading(cell: str) -> bool:
 def is_total(cell: str) -> bool:
     """Whether it could label a total, as "Grand total:" and "2020 Sum" do."""
     parts = re.findall(r"[^\W\d_]+", cell.casefold().replace("i alt", "ialt"))
-    return len(parts) <= 3 and any(part in TOTALS for part in parts)
+    return len(parts) <= 3 and parts != ["total", "loss"] and any(part in TOTALS for part in parts)
 
 
 def is_missing(cell: str) -> bool:
     """Whether it stands for a value that is not there."""
-    return bool(
-        re.fullmatch(r"(?i)n[./]?a\.?|nan|null|none|unknown|tb[acd]|[+-]?inf(inity)?|#[\w/]+[!?]?|[-–?]+", cell)
-    )
+    return bool(_MISSING.fullmatch(cell))
 
 
 def month_of(name: str) -> int | None:
