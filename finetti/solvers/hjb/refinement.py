@@ -120,6 +120,7 @@ def refine(equation: Equation[S]) -> Refined[S]:
 def _widen(equation: Equation[S], mesh: Mesh, known: S | None, level: int) -> tuple[Mesh, S, Profile]:
     """Move each cut end out until that stops mattering. Returns the mesh, the solution, and the effect of the cuts."""
     model, goal, solved = equation.model, equation.goal, known or equation.solve(mesh, level, None)
+    surges = 0
     while True:
         nodes, values = solved.profile.nodes, solved.profile.values
         ends, effect = list(mesh.ends), np.zeros_like(nodes)
@@ -134,11 +135,13 @@ def _widen(equation: Equation[S], mesh: Mesh, known: S | None, level: int) -> tu
                 # Beyond 30 e-folds, a claim is lost in the rounding of the state.
                 deepest = 60.0 if model.claims is None else 30.0
                 ends[side] = end.further(deepest if side else min(deepest, np.log1p(220 * mesh.widest / end.unit)))
-        if tuple(ends) == mesh.ends:
+        if tuple(ends) == mesh.ends or surges >= 5:  # Further out, rounding would hide that the value has no bound.
             _check_settles(goal, solved.profile, effect)
+        if tuple(ends) == mesh.ends:
             return mesh, solved, Profile(nodes, effect)
         mesh = replace(mesh, ends=(ends[0], ends[1])).shrunk(1.05)
-        solved = equation.solve(mesh, level, solved)
+        before, solved = goal.sizes(solved.profile), equation.solve(mesh, level, solved)
+        surges = surges + 1 if np.any(goal.sizes(solved.profile) > 4 * before) else 0
 
 
 def _check_settles(goal: Goal, profile: Profile, effect: Array) -> None:
