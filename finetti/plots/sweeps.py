@@ -1,6 +1,7 @@
 """A sweep's value and choices against its keys."""
 
 import math
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from finetti.arrays import Array, floats
 from finetti.errors import UnsolvableError
-from finetti.plots.drawing import finish, panels, show_zero
+from finetti.plots.drawing import finish, keep_as_text, panels, show_zero
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +37,7 @@ def plot_sweep(sweep: "Sweep") -> "Figure":
         return cells
 
     value, error = grid([row.value for row in sweep.rows]), grid([row.error for row in sweep.rows])
-    choices = {name: cells for name, column in sweep.choices().items() if not np.isnan(cells := grid(column)).all()}
+    choices = {name: cells for name, column in sweep.choices().items() if np.nan_to_num(cells := grid(column)).any()}
     layers = [(sweep.label, value), *choices.items()][:_MOST_PANELS]
     if len(keys) > 2 and value.size > _MOST_LINES * len(value):
         return _slices(vary, layers, error, sweep.maximize)
@@ -52,12 +53,12 @@ def _lines(vary: Mapping[str, Values], layers: list[tuple[str, Array]], error: A
             label = ", ".join(f"{key} = {_text(vary[key][i])}" for key, i in zip(others, line, strict=True))
             _draw(panel, x, vary[across], cells[:, *line], None if place else error[:, *line], "" if place else label)
         _name_and_scale(panel, name, cells, x, is_value=not place)
-    finish(axes, _plain(across))
+    finish(axes, across)
     if others:
-        axes[0].legend().remove()
-        lines, labels = axes[0].get_legend_handles_labels()
-        columns = 2 if max(map(len, labels)) < 45 else 1
-        figure.legend(lines, labels, loc="outside upper center", ncols=columns, frameon=False, fontsize="small")
+        columns = 2 if max(map(len, axes[0].get_legend_handles_labels()[1])) < 40 else 1
+        axes[0].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=columns, frameon=False, fontsize="small")
+        figure.set_figheight(figure.get_figheight() + 0.2 * error[0].size / columns)
+        keep_as_text(axes)
     return figure
 
 
@@ -80,7 +81,7 @@ def _slices(
             panel.axvline(x[best[column]], color="0.5", linestyle=":")
             if not column:
                 _name_and_scale(panel, name, cells, x, is_value=not place)
-        finish(list(axes[:, column]), _plain(key))
+        finish(list(axes[:, column]), key)
     figure.suptitle("Each key varied alone, with the others held at the dotted lines", fontsize="medium")
     return figure
 
@@ -93,10 +94,11 @@ def _maps(vary: Mapping[str, Values], layers: list[tuple[str, Array]]) -> "Figur
         norm = "log" if not place and _spans_decades(cells) else None
         image = panel.imshow(np.ma.masked_invalid(cells.T), origin="lower", aspect="auto", norm=norm)
         figure.colorbar(image).set_label(_wrapped(name))
-        panel.set_xticks(*_ticks(columns))
-        panel.set_yticks(*_ticks(rows))
-        panel.set_ylabel(_plain(up))
-    axes[-1].set_xlabel(_plain(across))
+        panel.set_xticks(*_ticks(columns), parse_math=False)
+        panel.set_yticks(*_ticks(rows), parse_math=False)
+        panel.set_ylabel(up)
+    axes[-1].set_xlabel(across)
+    keep_as_text(figure.axes)
     return figure
 
 
@@ -106,7 +108,7 @@ def _draw(panel: "Axes", x: Array, values: Values, y: Array, error: Array | None
     finite = np.where(np.isinf(y), np.nan, y)
     bars = None if error is None else np.where(np.isinf(error), np.nan, error)
     size = 4 if len(x) <= 50 else 1.5
-    drawn = panel.errorbar(x, finite, bars, marker="o", markersize=size, linestyle=style, label=_plain(label) or None)
+    drawn = panel.errorbar(x, finite, bars, marker="o", markersize=size, linestyle=style, label=label or None)
     for end, height, marker in ((math.inf, 1, "^"), (-math.inf, 0, "v")):
         if len(at := x[y == end]):
             edge, colour = panel.get_xaxis_transform(), drawn.lines[0].get_color()
@@ -125,7 +127,7 @@ def _name_and_scale(panel: "Axes", name: str, cells: Array, x: Array, is_value: 
 def _positions(panel: "Axes", values: Values) -> Array:
     """Words, and numbers among which one is infinite, stand at even steps."""
     if not all(isinstance(value, float) and math.isfinite(value) for value in values):
-        panel.set_xticks(*_ticks(values))
+        panel.set_xticks(*_ticks(values), parse_math=False)
         panel.set_xlim(-0.5, len(values) - 0.5)
         return np.arange(len(values), dtype=float)
     x = floats(values)
@@ -144,7 +146,7 @@ def _in_order(values: Values) -> Values:
 
 def _ticks(values: Values) -> tuple[list[int], list[str]]:
     places = list(range(len(values) - 1, -1, -math.ceil(len(values) / 9)))[::-1]
-    return places, [_plain(_text(values[place])) for place in places]
+    return places, [_text(values[place]) for place in places]
 
 
 def _text(value: float | str) -> str:
@@ -152,11 +154,4 @@ def _text(value: float | str) -> str:
 
 
 def _wrapped(name: str) -> str:
-    import textwrap
-
-    return _plain(textwrap.fill(name, 28))
-
-
-def _plain(text: str) -> str:
-    """Matplotlib would read what stands between two dollar signs as a formula."""
-    return text.replace("$", r"\$")
+    return textwrap.fill(name, 28)

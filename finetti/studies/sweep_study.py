@@ -15,6 +15,7 @@ from finetti.errors import FinettiError, InputError, suggestion
 from finetti.output import PathLike
 from finetti.parallel import check_executor, run_each
 from finetti.problem import Problem
+from finetti.results import Solution
 from finetti.solvers import Solver
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.solving import solve
@@ -102,7 +103,7 @@ class _Task:
                 raise  # A misspelt name is no fault of this point.
             cause = "" if isinstance(failure, FinettiError) else f"{type(failure).__name__}: "
             return Row(settings, failure=f"{cause}{failure}")
-        policy = _flat({name: each.to_dict() for name, each in best.policy.items()})
+        policy = _flat({name: _parameters(best, name) for name in best.policy})
         return Row(
             settings,
             float(best.value),
@@ -125,6 +126,15 @@ class _Task:
 
     def _at(self, settings: Mapping[str, Setting]) -> Problem:
         return changed(self.problem, {self.routes[key]: setting for key, setting in settings.items()})
+
+
+def _parameters(best: Solution, name: str) -> dict[str, Any]:
+    """An adaptive policy has none of its own, but if it moves money, where it does so describes it."""
+    policy = best.policy[name]
+    regions = [{"from": low, "to": high} for low, high in best.regions.get(name, ())]
+    if regions and name in best._model.interventions:
+        regions = [{"from": band.low, "to": band.high, "target": band.target} for band in best._model.bands(name)]
+    return policy.to_dict() | ({} if policy.is_parametric else {"region": regions})
 
 
 def _flat(item: Any, key: str = "") -> Iterator[tuple[str, Setting]]:

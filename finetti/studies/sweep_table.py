@@ -93,15 +93,15 @@ class Sweep:
         ranked = sorted(solved, key=lambda row: row.value or 0.0, reverse=self.maximize)
         best, worst = ranked[0], ranked[-1]
         if len(solved) == 1:
-            return f"The {self.label} is {_figure(best)} at {best.where}, the only point with a value."
+            return f"The only point with a value is {best.where}, with {_figure(best)} for the {self.label}."
         ties = sum(_overlap(best, row) for row in ranked[1:])
         if ties == len(solved) - 1:
-            return f"The {self.label} is {_figure(best)} at all {len(solved):,} points with a value, within the errors."
+            return f"Within the errors, every point with a value gives {_figure(best)} for the {self.label}."
         good, bad = ("highest", "lowest") if self.maximize else ("lowest", "highest")
         level = f" ({ties:,} more {'points are' if ties > 1 else 'point is'} as good, within the errors)" * bool(ties)
         return (
-            f"Of {len(solved):,} points with a value, the best is {best.where}{level}: there the {self.label} is "
-            f"{good}, {_figure(best)}. It is {bad}, {_figure(worst)}, at {worst.where}."
+            f"Of {len(solved):,} points with a value, the best is {best.where}{level}, with the {good} "
+            f"{self.label}, {_figure(best)}; the {bad} is {_figure(worst)}, at {worst.where}."
         )
 
     def choices(self) -> dict[str, list[Setting | None]]:
@@ -109,11 +109,11 @@ class Sweep:
         columns: dict[str, list[Setting | None]] = {}
         for name in dict.fromkeys(name for row in self.rows for name in row.actions):
             columns[name] = [row.actions.get(name) for row in self.rows]
-        actions = list(columns.values())
         for name in dict.fromkeys(name for row in self.rows for name in row.policy):
             column = [row.policy.get(name) for row in self.rows]
-            is_one_kind = name.endswith(".kind") and len({*column} - {None}) == 1
-            if not is_one_kind and not (".value" in name and column in actions):
+            cells = {*column} - {None}
+            is_idle = len(cells) == 1 and (name.endswith(".kind") or cells <= {math.inf, -math.inf})
+            if not is_idle and column not in columns.values():
                 columns[name] = column
         return columns
 
