@@ -103,8 +103,8 @@ def amount(value: float, error: float, is_chance: bool = False) -> str:
     if unit:
         value, error = 100 * value, 100 * error
     if math.isfinite(value) and error < 10.0**-DIGITS * abs(value):
-        short = float(f"{value:.{DIGITS}g}")
-        digits, margin = rough(short), rounded_up(error + abs(short - value), 1)
+        digits = rough(value, DIGITS)
+        margin = rounded_up(error + abs(float(digits.replace(",", "")) - value), 1)
     else:
         digits, margin = with_error(value, error)
     if margin == "0":
@@ -143,8 +143,7 @@ def _outcome(solved: Solution) -> str:
 
 def _from_data(found: Bootstrap | None, label: str) -> str:
     """What the data leave open dwarfs the numerical error, so it belongs in the sentence."""
-    interval = found and (found.capital if label == "capital" else found.value)
-    if found is None or interval is None:
+    if found is None or (interval := found.capital if label == "capital" else found.value) is None:
         return ""
     written = _percent if label == "probability of ruin" else rough
     low, high = ("no bound" if math.isinf(end) else written(end) for end in (interval.low, interval.high))
