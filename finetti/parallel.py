@@ -5,8 +5,17 @@ import pickle
 import signal
 import threading
 import time
+import zlib
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from functools import lru_cache, partial
@@ -162,13 +171,15 @@ def _packed(function: Callable[..., Any]) -> bytes | None:
     import cloudpickle
 
     try:
-        return cloudpickle.dumps(function)
+        return zlib.compress(cloudpickle.dumps(function), 1)
     except (pickle.PicklingError, TypeError, AttributeError, ValueError):
         return None
 
 
-_unpacked = lru_cache(maxsize=1)(pickle.loads)
-"""A worker keeps the function, and so whatever it has compiled, from one task to the next."""
+@lru_cache(maxsize=1)
+def _unpacked(packed: bytes) -> Callable[[Any], Any]:
+    """A worker keeps the function, and so whatever it has compiled, from one task to the next."""
+    return pickle.loads(zlib.decompress(packed))
 
 
 def _call_packed(packed: bytes, item: Any) -> Any:
@@ -221,7 +232,7 @@ def _serve(parent: int) -> None:
 @contextmanager
 def _cluster(address: str) -> Iterator[Executor]:
     try:
-        from distributed import Client
+        from distributed import Client, KilledWorker
     except ImportError:
         raise InputError("needs Dask; install it with: pip install 'finetti[dask]'", "scheduler") from None
     example = "give the address that the scheduler prints, like tcp://127.0.0.1:8786"
@@ -232,4 +243,9 @@ def _cluster(address: str) -> Iterator[Executor]:
     except (OSError, ValueError, TypeError, RuntimeError):
         raise InputError(f"no Dask scheduler answers at {address!r:.80}; {example}", "scheduler") from None
     with client:
-        yield client.get_executor(pure=False)
+        try:
+            yield client.get_executor(pure=False)
+        except KilledWorker as lost:
+            raise InputError("its workers keep dying on this problem; give them more memory", "scheduler") from lost
+        except CancelledError as lost:
+            raise InputError("went away before the work was done; start it again", "scheduler") from lost

@@ -200,11 +200,13 @@ def _remarks(
     if certain:
         rest = " They count, except in intervals for the policy." if best.policy else " They count."
         yield f"Ruin is certain in {certain} of the resamples.{rest}"
+    if best.policy and ("actions", 0, next(iter(best.policy))) not in found:
+        yield "The policy has no intervals, because ruin is certain in the full data or in too many resamples."
     for name, edges in best.regions.items():
-        if ("regions", name) not in found:
-            if edges:
-                yield f"Too few resamples give {name} as many regions to act in, so their edges have no interval."
-        elif (others := solved - certain - found["regions", name].replicates) > 0:
+        interval = found.get(("regions", name))
+        if edges and not interval:
+            yield f"Too few resamples give {name} as many regions to act in, so their edges have no interval."
+        elif interval and (others := solved - certain - interval.replicates):
             yield f"In {others} of the resamples {name} acts in another number of regions; its edges leave those out."
     yield "No resample holds a claim larger than those observed, so the intervals say nothing of an unseen tail."
 
