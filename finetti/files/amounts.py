@@ -79,12 +79,14 @@ class AmountColumn:
 
     def __init__(self) -> None:
         self._blocks: list[str] = []
+        self._seen: set[str] = set()
         self._examples: dict[Shape, tuple[int, str]] = {}
 
     def add(self, text: str, shaped: list[str], rows: list[int]) -> None:
         """Take joined cells that are all amounts, with their shapes and rows."""
         self._blocks.append(text)
-        for shape in dict.fromkeys(shaped):
+        for shape in sorted(set(shaped) - self._seen, key=shaped.index):
+            self._seen.add(shape)
             if (found := judged(shape)) and found not in self._examples:
                 place = shaped.index(shape)
                 self._examples[found] = rows[place], shown(text.split(SEPARATOR, place + 1)[place])

@@ -27,8 +27,13 @@ class Body:
         self._layout, self._amounts, self._dates, self._key = layout, amounts, dates, layout.key(amounts)
         self._delimiter = delimiter
         self._usual_length = Counter(len(cells) for _, cells in top).most_common(1)[0][0]
+        self._headed = len(layout.header) or self._usual_length
+        after = layout.columns[amounts.place + 1 :]
+        if delimiter == "," and amounts.heading and not any(c.heading or c.kind is Kind.TEXT for c in after):
+            self._headed = amounts.place + 1  # A comma that ends the headings must not hide a split amount.
         self._column = AmountColumn()
         self._numbers: list[NDArray[np.int64]] = []
+        self._key_shapes: dict[str, bool] = {}
         self._keyless: list[int] = []
         self._odd: list[Row] = []
         self._labelled: list[int] = []
@@ -57,20 +62,22 @@ class Body:
     def _add_other(self, column: Column, text: str, numbers: list[int]) -> None:
         if column is self._key:
             shaped = shapes(text)
-            examples = dict(zip(shaped, text.split(SEPARATOR), strict=True))
-            if others := {shape for shape, cell in examples.items() if not _is_key(cell)}:
+            for shape in (distinct := set(shaped)) - self._key_shapes.keys():
+                self._key_shapes[shape] = _is_key(text.split(SEPARATOR)[shaped.index(shape)])
+            if others := {shape for shape in distinct if not self._key_shapes[shape]}:
                 self._keyless += [number for number, shape in zip(numbers, shaped, strict=True) if shape in others]
         if column is self._dates:
             self.date_blocks.append(text)
         folded = text.casefold()
-        if any(word in folded for word in words.TOTALS):
+        has_letters = folded != text.upper() or not text.isascii()
+        if has_letters and any(word in folded for word in words.TOTALS):
             cells = text.split(SEPARATOR)
             labels = set(filter(words.is_total, set(cells)))
             self._labelled += [number for number, cell in zip(numbers, cells, strict=True) if cell in labels]
 
     def _even_out(self, block: list[Row]) -> None:
         """Pad short rows. A long row of text has a stray delimiter, which may have split or shifted its amount."""
-        width, headed = len(self._layout.columns), len(self._layout.header) or self._usual_length
+        width, headed = len(self._layout.columns), self._headed
         if {len(cells) for _, cells in block} == {width} and width <= headed:
             return
         for number, cells in block:
@@ -111,7 +118,7 @@ class Body:
         return amounts, rows, kept
 
     def _sort_out_odd_rows(self, last_claim: int) -> None:
-        faults, occupied = {}, last_claim
+        faults, occupied = {}, last_claim or math.inf
         for number, cells in self._odd:
             occupied += number == occupied + 1
             if reason := self._not_a_claim([cell.strip() for cell in cells], is_set_apart=number > occupied):

@@ -5,8 +5,7 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from itertools import islice
+from itertools import count, islice
 
 from finetti.errors import InputError
 from finetti.files import limits
@@ -107,15 +106,16 @@ def _masked(quoted: re.Match[str]) -> str:
 def rows_of(text: str, delimiter: str) -> Iterator[Row]:
     if max(text.count("\n"), text.count("\r")) > limits.ROWS:
         raise InputError(f"has more than the limit of {limits.ROWS:,} rows; use a sample of the claims")
+    if '" ' in text:  # Spaces after a closing quotation mark are harmless.
+        text = re.sub(r'" +(?=[,;|\t\r\n]|$)', '"', text)
     # A StringIO would hold four bytes for each character.
     lines = io.TextIOWrapper(io.BytesIO(text.encode(errors="replace")), "utf-8", newline="")
     return _records(lines, delimiter or "\0")
 
 
 def _records(lines: io.TextIOWrapper, delimiter: str) -> Iterator[Row]:
-    number = 0
-    with suppress(csv.Error):
-        for number, cells in enumerate(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True), 1):
-            yield number, cells
-        return
-    raise InputError("is not valid CSV; check its quotation marks", f"row {number + 1}")
+    numbers, reader = count(1), csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
+    try:
+        yield from zip(numbers, reader, strict=False)
+    except csv.Error:
+        raise InputError("is not valid CSV; check its quotation marks", f"row {next(numbers) - 1}") from None

@@ -37,7 +37,9 @@ _MONTHS = (
 _MISSING = re.compile(r"(?i)n[./]?a\.?|nan|null|none|unknown|tb[acd]|[+-]?inf(inity)?|#[\w/]+[!?]?|[-–?]+")
 
 TOTALS = (*_TOTAL.split(), "i alt")
-FOREIGN = tuple(word for word in f"{_AMOUNT} {_DATE} {_IDENTIFIER} {_TOTAL}".split() if not word.isascii())
+FOREIGN = tuple(
+    word for word in f"{_AMOUNT} {_DATE} {_IDENTIFIER} {_TOTAL} kč zł руб грн".split() if not word.isascii()
+)
 """Words that appear only if a file is decoded rightly."""
 
 
