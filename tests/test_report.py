@@ -97,7 +97,7 @@ def test_a_page_is_whole_and_keeps_names_as_text(pages, folder, verb):
     assert sources and all(source.startswith("data:image/svg+xml;base64,") for source in sources)
     drawn = ElementTree.fromstring(base64.b64decode(sources[0].partition(",")[2]))
     if CALLS[verb][0] == "cover.toml":
-        assert html.escape(NAME) in text and NAME in "".join(drawn.itertext())
+        assert html.escape(NAME) in text and NAME in " ".join("".join(drawn.itertext()).split())
 
 
 def test_the_sentence_says_what_to_do_and_what_it_gives(pages):

@@ -18,6 +18,7 @@ from finetti.control import (
 )
 from finetti.model import Model
 from finetti.objectives import MeanVariance
+from finetti.processes import Regimes
 from finetti.report.digits import rough, rounded_up, with_error
 from finetti.report.views import flow, is_final, scope, spelt, state_word, where
 from finetti.results import Bootstrap, Simulation, Solution
@@ -159,6 +160,8 @@ def _against(best: Solution, idle: Solution | None) -> str:
 def _steps(best: Solution) -> str:
     """An ending that the steps share is said once."""
     steps = [_step(best, name) for name in best.policy]
+    if isinstance(best._model, Model) and isinstance(best._model.process, Regimes):
+        return f"while the starting regime lasts, {_listed(steps)}"
     for ending in (each.format(state=state_word(best._model)) for each in _LATER.values()):
         if all(step.endswith(ending) for step in steps):
             return _listed(step.removesuffix(ending) for step in steps) + ending
@@ -216,7 +219,7 @@ def _move(model: Model, name: str, band: Band) -> str:
     if math.isinf(band.high) and rough(band.low) == target:
         when = ""
     verb = "pay out as dividends" if isinstance(control, Dividends) else "move out"
-    return f"{verb} all {state} above {target} {when}".rstrip()
+    return f"{verb} everything above {target} {when}".rstrip()
 
 
 def _while(state: str, low: float, high: float) -> str:

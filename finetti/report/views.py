@@ -102,7 +102,8 @@ def _interval_rows(found: Bootstrap, model: Model) -> Iterator[list[str]]:
             yield [name, *cells(each, name)] if key == "value" else [f"{name}: {key}", *cells(each)]
     for name, edges in found.regions.items():
         for place, side in np.ndindex(np.shape(edges.estimate)):
-            edge = Interval(*(n[place][side] for n in (edges.estimate, edges.low, edges.high)), edges.replicates)
+            estimate, low, high = (n[place][side] for n in (edges.estimate, edges.low, edges.high))
+            edge = Interval(estimate, low, high, edges.replicates)
             if edge.low != edge.high:  # The others are the ends of the domain.
                 yield [f"{name} acts {('from', 'up to')[side]}", *cells(edge)]
     if found.capital:
