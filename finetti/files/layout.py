@@ -165,7 +165,9 @@ def _columns(header: list[str], rows: list[list[str]], width: int) -> list[Colum
 def _headings(numbers: list[int], rows: list[list[str]], named: list[str]) -> tuple[int | None, int]:
     """The place of the headings, if any, and that of the first claim."""
     columns = _columns([], rows[min(len(rows) // 2, 30) :][:100], len(rows[0]))
-    typed = {column.place: column.kind for column in columns if column.kind in (Kind.NUMBER, Kind.DATE)}
+    typed: dict[int, Kind] = {
+        column.place: column.kind for column in columns if column.kind in (Kind.NUMBER, Kind.DATE)
+    }
     if not typed:
         return 0, 1
 

@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
@@ -48,6 +49,9 @@ def read_document(file: Path) -> Table:
         document = tomllib.loads(text)
     except ValueError as failure:
         remedy = 'each line must be [table] or key = value, with text in "quotes" and numbers like 1234.5'
+        if pasted := re.search(r"(?m)^[^#\n]*?([\xa0\u2009\u200b\u202f\u3000“”„‘’−–])", text):
+            line = text.count("\n", 0, pasted.start()) + 1
+            remedy = f"line {line} has a {unicodedata.name(pasted[1]).lower()}, so retype it with plain signs"
         raise FileError(file, f"is not valid TOML: {failure}; {remedy}") from None
     except RecursionError:
         raise too_deep from None
@@ -106,7 +110,7 @@ def _component(base: type[Component], table: Any, folder: Path) -> Component:
         _refuse_unknown(keys, ["file", *_TABLE_OPTIONS, *(key for key in fields if key != "losses")])
         options = {key: keys.pop(key) for key in _TABLE_OPTIONS if key in keys}
         claims = _claims(keys.pop("file", None), options, folder)
-        return Empirical(claims.amounts, **keys).with_remarks(claims.remarks)
+        return Empirical(losses=claims.amounts, **keys).with_remarks(claims.remarks)
     _refuse_unknown(keys, fields)
     for key, value in keys.items():
         if _holds(fields[key], Law):
@@ -181,7 +185,7 @@ def _with_windows_paths(text: str) -> str:
         lone = "\\" in re.sub(r"\\(\\|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})", "", match[0])
         return match[0].replace("\\", "\\\\") if lone else match[0]
 
-    return re.sub(r'\bfile *= *"[^"\n]*"', kept, text)
+    return re.sub(r'\bfile[ \t]*=[ \t]*"[^"\n]*"', kept, text)
 
 
 @contextmanager
