@@ -239,12 +239,12 @@ def _cluster(address: str) -> Iterator[Executor]:
     if not address.strip():
         raise InputError(f"is empty; {example}", "scheduler")
     try:
-        client = Client(address, timeout=_SCHEDULER_PATIENCE, set_as_default=False)
+        client = Client(address, timeout=_SCHEDULER_PATIENCE, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError, TypeError, RuntimeError):
         raise InputError(f"no Dask scheduler answers at {address!r:.80}; {example}", "scheduler") from None
     with client:
         try:
-            yield client.get_executor(pure=False)
+            yield client.get_executor(pure=False)  # type: ignore[no-untyped-call]
         except KilledWorker as lost:
             raise InputError("its workers keep dying on this problem; give them more memory", "scheduler") from lost
         except CancelledError as lost:

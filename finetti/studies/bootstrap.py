@@ -39,9 +39,9 @@ class Figures:
 
 def figures_of(solution: Solution, capital: float | None = None) -> Figures:
     """Where ruin is certain, every policy is as good as another, so none is recorded."""
-    model, answers = solution._model, (solution, *solution.points)
+    model, values = solution._model, (solution.value, *(point.value for point in solution.points))
     certain = isinstance(model, Model) and model.payoffs.is_exit_probability
-    certain = certain and all(each.value >= 1 - 1e-12 for each in answers)
+    certain = certain and min(values) >= 1 - 1e-12
     numbers: dict[tuple[Any, ...], Any] = {("value",): solution.value}
     numbers |= {("at", place): point.value for place, point in enumerate(solution.points)}
     if capital is not None:
