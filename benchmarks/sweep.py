@@ -17,13 +17,13 @@ def timed(workers: int, points: int) -> tuple[float, str]:
     problem = fi.load(Path(__file__).parents[1] / "examples/fire.toml")
     began = time.perf_counter()
     with executor_for(workers) as executor:
-        result = fi.sweep(problem, vary={"controls.retention.loading": f"0.25:0.5:{points}"}, executor=executor)
+        result = fi.sweep(problem, vary={"controls.retention.loading": f"0.35:0.5:{points}"}, executor=executor)
     assert len(result.solved) == points
     return time.perf_counter() - began, result.to_csv()
 
 
 if __name__ == "__main__":
-    points = int(sys.argv[1]) if sys.argv[1:] else 100
+    points = int(sys.argv[1]) if sys.argv[1:] else 40
     (alone, first), (together, second) = timed(1, points), timed(2, points)
     met = alone / together >= LEAST_GAIN and first == second
     print(

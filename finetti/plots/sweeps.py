@@ -74,7 +74,7 @@ def _slices(
         len(layers), len(vary), sharex="col", sharey="row", squeeze=False, figsize=size, layout="constrained"
     )
     for column, (key, values) in enumerate(vary.items()):
-        cut = (*best[:column], slice(None), *best[column + 1 :])
+        cut: Any = (*best[:column], slice(None), *best[column + 1 :])
         for place, (name, cells) in enumerate(layers):
             x = _positions(panel := axes[place, column], values)
             _draw(panel, x, values, cells[cut], None if place else error[cut], "")

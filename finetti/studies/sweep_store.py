@@ -118,7 +118,7 @@ class Store:
 def _cell(name: str, text: str) -> Any:
     text = text.removeprefix("'")
     if name == "tolerance_met":
-        return text == "True"
+        return text.lower() == "true"
     try:
         return text if name in _TEXT else float(text)
     except ValueError:

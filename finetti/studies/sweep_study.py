@@ -143,6 +143,6 @@ def _flat(item: Any, key: str = "") -> Iterator[tuple[str, Setting]]:
         yield key, item
     elif isinstance(item, Mapping) or np.iterable(item):
         for name, part in item.items() if isinstance(item, Mapping) else enumerate(item):
-            yield from _flat(part, f"{key}.{name}" if key else name)
+            yield from _flat(part, f"{key}.{name}" if key else str(name))
     elif np.asarray(item).dtype.kind in "biuf" and not np.isnan(item):
         yield key, float(item)

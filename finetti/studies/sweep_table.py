@@ -139,9 +139,6 @@ class Sweep:
 
         return plot_sweep(self)
 
-    def __str__(self) -> str:
-        return self.recommendation
-
 
 def headings(keys: Iterable[str], rows: Sequence[Row]) -> list[str]:
     actions = [_ACTION + name for row in rows for name in row.actions]
