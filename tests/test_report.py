@@ -163,7 +163,13 @@ def test_a_plot_does_not_lose_the_report(folder, tmp_path, monkeypatch, plot, wo
 def test_a_given_policy_is_not_recommended(folder, tmp_path, no_plots):
     fi.solve(fi.load(folder / "cover.toml").replace(policy={NAME: 0.6}), report=tmp_path / "r.html")
     assert sentence_of(tmp_path / "r.html").startswith("Under the given policy (cede 60% of each claim")
-    assert "<td>adaptive</td>" in (tmp_path / "r.html").read_text("utf-8")
+    assert "the adaptive strategy would give 16.53%" in sentence_of(tmp_path / "r.html")
+
+
+def test_nothing_is_recommended_if_ruin_is_certain(folder, tmp_path, no_plots):
+    problem = fi.load(folder / "cover.toml")
+    fi.solve(problem.replace(process=problem.process.replace(loading=-0.1)), report=tmp_path / "r.html")
+    assert sentence_of(tmp_path / "r.html").startswith("Ruin is certain")
 
 
 def test_studies_keep_their_signatures():

@@ -40,8 +40,11 @@ _LATER = {
 def solution(best: Solution, alternatives: Mapping[str, Solution], is_given: bool = False) -> str:
     """A policy that was given is only described, since nothing says that it is a good one."""
     against = _from_data(best.bootstrap, best.label) + _against(best, alternatives.get("none"))
+    against += _better(best, alternatives)
     if not best.policy:
         return f"With nothing to decide, {_outcome(best)}{against}."
+    if _is_hopeless(best) and not is_given:
+        return f"Ruin is certain {scope(best._model)} under any policy of this kind{_better(best, alternatives)}."
     if is_given:
         return f"Under the given policy ({_steps(best)}), {_outcome(best)}{against}."
     return _capital(f"{_steps(best)}: then {_outcome(best)}{against}.")
@@ -54,7 +57,7 @@ def comparison(compared: Comparison) -> str:
     # Of those that cannot be told from the best, the last is the simplest.
     name = [name for name, row in rivals.items() if (row.gap or 0.0) <= (row.gap_error or 0.0)][-1]
     best = rivals[name].solution
-    if len(compared.strategies) == 1 and not best.policy:
+    if not best.policy or _is_hopeless(best):
         return solution(best, {})
     others = {other: row.solution for other, row in rivals.items() if other != name}
     against = _against(best, others.get("none"))
@@ -155,6 +158,19 @@ def _against(best: Solution, idle: Solution | None) -> str:
     if idle is None or abs(idle.value - best.value) <= idle.error + best.error:
         return ""
     return f", against {_value(idle)} if nothing is done"
+
+
+def _better(best: Solution, alternatives: Mapping[str, Solution]) -> str:
+    """A policy that was held to a family is not passed off as the best of all."""
+    free, model = alternatives.get("adaptive"), best._model
+    if free is None or abs(free.value - best.value) <= max(free.error + best.error, 10.0**-DIGITS * abs(best.value)):
+        return ""
+    is_better = (free.value > best.value) == model.payoffs.maximize
+    return f"; the adaptive strategy would give {_value(free)}" if is_better else ""
+
+
+def _is_hopeless(best: Solution) -> bool:
+    return best.label == "probability of ruin" and best.value == 1 and best.error < 1e-12
 
 
 def _steps(best: Solution) -> str:
