@@ -37,11 +37,11 @@ def test_the_premium_is_held_so_ruin_from_zero_follows_the_resampled_mean():
 
 def test_intervals_cover_the_truth_about_nine_times_in_ten():
     covered = 0
-    for seed in range(20):
+    for seed in range(40):
         losses = np.random.default_rng(seed).exponential(1.0, 100)
         value = fi.solve(book(losses, premium_rate=3), bootstrap=20, seed=seed).bootstrap.value
         covered += value.low <= 2 / 3 <= value.high
-    assert 15 <= covered <= 19
+    assert 31 <= covered <= 39
 
 
 def test_certain_ruin_counts_and_leaves_capital_without_a_bound():
