@@ -140,7 +140,7 @@ def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, leve
             stalled = len(changes) > 8 and changes[-1] < 1e-3 and changes[-1] > 0.5 * max(changes[-5:-1])
             # A coarse mesh need not be solved far beyond its own error, which the step from the guess shows.
             step = 1.0 if guess is None else goal.distance(guess.profile, profile)
-            enough = 0.05 * goal.tolerance if level > 1 else max(goal.tolerance, 1e-3 * min(step, 1.0))
+            enough = 0.15 * goal.tolerance if level > 1 else max(goal.tolerance, 1e-3 * min(step, 1.0))
             if share * changes[-1] < enough or stalled or not remaining:
                 break
         known = scheme.residuals(relative, everywhere, rows)

@@ -161,14 +161,15 @@ class Scheme:
         probe = self._probes[index]
         near = self._motion(probe, model.actions(t, probe, chosen))
 
-        half_step = np.where(near.drift > 0, above, -below) / 2
+        near_drift, near_variance = near.drift, near.variance
+        half_step = np.where(near_drift > 0, above, -below) / 2
         # This lean is enough for monotonicity, and it gives the same leading error whatever the noise.
-        blur = np.fmin(np.abs(near.variance / (2 * near.drift * half_step)), math.inf)
+        blur = np.fmin(np.abs(near_variance / (2 * near_drift * half_step)), math.inf)
         lean = half_step / (blur + np.sqrt(1 + blur**2)) * self._may_lean[index]
         # Discounting, a horizon and claims pull the row back; it may move only as far as the drift outweighs them.
-        speed, fading = np.abs(near.drift), discount + 4 / model.payoffs.horizon + near.jump_rate
-        room = np.fmin(speed / (fading + near.claim_rate), math.inf)
-        shift = np.clip(lean, -room, room)
+        speed, fading = np.abs(near_drift), discount + 4 / model.payoffs.horizon + near.jump_rate
+        room = speed / (fading + near.claim_rate)
+        shift = np.fmax(np.fmin(lean, room), -room)
         if model.claims is not None and (shift != lean).any():
             pull = fading * lean + near.claim_rate * np.minimum(lean, near.mean_loss)
             shift = np.where((lean > 0) & (speed > pull), lean, shift)
@@ -178,7 +179,8 @@ class Scheme:
         chosen = carried(model, chosen, x, position)
         actions = model.actions(t, position, chosen)
         motion = self._motion(position, actions)
-        drift, spread = motion.drift + 0 * x, motion.variance / (2 * span)
+        variance = motion.variance
+        drift, spread = motion.drift + 0 * x, variance / (2 * span)
         forward = np.where(inward == 0, (below / 2 + lean) / span, inward > 0)
         ahead, behind = drift * forward + spread, drift * (1 - forward) - spread
         # The coefficients at the new position differ a little; add what noise it takes to stay monotone.
@@ -187,12 +189,17 @@ class Scheme:
         behind = (behind - extra - discount * np.minimum(shift, 0)) * (inward <= 0)
 
         free = ~self._fixed[index]
-        if (absorbing := self._absorbing[index]).any():
+        if len(ends := np.flatnonzero(self._absorbing[index])):
             # An end absorbs if there is noise at it, if the drift leads out, or by Feller's test on the noise nearby.
-            margin = 1e-3 * discount * span + 1e4 * np.abs(near.drift - drift)
-            pushed = drift * inward
-            leaves = (motion.variance > 0) | (pushed < 0) | (near.variance / (2 * np.abs(probe - x)) > pushed + margin)
-            free &= ~(absorbing & leaves)
+            beside, noise_beside, noise = (
+                value[ends] if np.ndim(value) else value for value in (near_drift, near_variance, variance)
+            )
+            margin, pushed = (
+                1e-3 * discount * span[ends] + 1e4 * np.abs(beside - drift[ends]),
+                drift[ends] * inward[ends],
+            )
+            feller = noise_beside / (2 * np.abs(probe[ends] - x[ends])) > pushed + margin
+            free[ends] &= ~((noise > 0) | (pushed < 0) | feller)
         jumps = None
         if self._jump_term is not None:
             window = span + (above - below) * shift / np.maximum(np.abs(2 * half_step), 1e-300)

@@ -80,8 +80,8 @@ class Search:
             self._newton_step()
         return self.chosen
 
-    def _neighbours(self) -> Array:
-        return self.chosen[:, np.clip(self._all[:, None] + [-4, -1, 1, 4], 0, self._all[-1])]
+    def _neighbours(self, offsets: tuple[int, ...] = (-4, -1, 1, 4)) -> Array:
+        return self.chosen[:, np.clip(self._all[:, None] + offsets, 0, self._all[-1])]
 
     def _costs(self, nodes: Array, candidates: Array) -> Array:
         """Costs (n × m) of candidates (k × n × m)."""
@@ -117,7 +117,9 @@ class Search:
             self._try_one(k, self._all, np.broadcast_to([part.lower, part.upper], (len(now), 2)))
             return
         steps = [-0.01, 0.01, -0.9, 0.9, -9.0, 9.0][: 6 if breadth else 4]
-        columns = [now[:, None] + self._size(k)[:, None] * steps, self._neighbours()[k], *landmarks]
+        # With several numbers, the far neighbours have been tried already.
+        near = self._neighbours((-1, 1)) if len(self._ranges) > 1 else self._neighbours()
+        columns = [now[:, None] + self._size(k)[:, None] * steps, near[k], *landmarks]
         everywhere = scan(part, breadth) if breadth else np.array([part.resting])
         values = np.column_stack([*columns, np.broadcast_to(everywhere, (len(now), len(everywhere)))])
         lower, upper = self._lower[k, :, None], self._upper[k, :, None]
