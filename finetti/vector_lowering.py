@@ -28,7 +28,7 @@ def lower_vector(
     size, payoffs = len(start), objective.payoffs()
     lower, upper, reflecting = _domain(process, start)
     own = {name: control for name, control in controls.items() if isinstance(control, Action)}
-    checked = _Checker(start, {name: interior(control.widest) for name, control in own.items()})
+    checked = FunctionChecker(start, {name: interior(control.widest) for name, control in own.items()})
 
     def bounds(name: str) -> Traced:
         least, most = (checked(f"controls.{name}.{key}", getattr(own[name], key), "tx") for key in ("min", "max"))
@@ -152,7 +152,7 @@ def _payments(objective: Objective, start: Array) -> tuple[dict[str, Any], Any]:
     return {"terminal": utility, "exit": lambda t, x: utility(x)}, equivalent
 
 
-class _Checker:
+class FunctionChecker:
     """Turns numbers and the user's functions into functions that return arrays, and tries each once."""
 
     def __init__(self, start: Array, actions: dict[str, float]) -> None:

@@ -13,7 +13,7 @@ from finetti.component import Finite, NonNegative, Positive, number
 from finetti.errors import InputError
 from finetti.processes.base import Coefficient, Motion, Process
 from finetti.processes.laws import AnyLaw, Exponential, Gamma, Law, Mixture, Weibull
-from finetti.processes.laws.discrete import _Atomic
+from finetti.processes.laws.discrete import Atomic
 
 Chance = Annotated[float, PlainValidator(number("a probability above 0 and at most 1", lambda p: 0 < p <= 1))]
 
@@ -94,7 +94,7 @@ def _is_exponential(law: Law) -> bool:
     return not law.threshold and (type(law) is Exponential or (isinstance(law, (Gamma, Weibull)) and law.shape == 1))
 
 
-class _NoClaim(_Atomic):
+class _NoClaim(Atomic):
     """A claim of size zero, which no law of the user's may be."""
 
     def _weighted_sizes(self) -> tuple[Array, Array]:

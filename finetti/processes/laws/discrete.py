@@ -13,7 +13,7 @@ from finetti.processes.laws.base import Law
 from finetti.processes.laws.tilting import Tilt
 
 
-class _Atomic(Law):
+class Atomic(Law):
     @abstractmethod
     def _weighted_sizes(self) -> tuple[Array, Array]:
         """Sizes in any order, and weights proportional to their probabilities."""
@@ -90,7 +90,7 @@ def _running_sum(terms: Array) -> Array:
     return np.cumsum(terms, dtype=np.longdouble).astype(float)
 
 
-class Discrete(_Atomic):
+class Discrete(Atomic):
     """The given sizes, with equal probabilities or in proportion to `weights`."""
 
     kind = "discrete"
@@ -113,7 +113,7 @@ class Discrete(_Atomic):
         return sizes[np.searchsorted(rising, kept * (1.0 - rng.random(count))) - 1]
 
 
-class Empirical(_Atomic):
+class Empirical(Atomic):
     """Each observed loss is equally likely."""
 
     kind = "empirical"

@@ -11,7 +11,7 @@ from finetti.model import Model
 from finetti.objectives import MeanVariance, Payoffs, Utility
 from finetti.solvers.adjoint.family import Family, graded_times, typical_size
 from finetti.solvers.adjoint.passes import Expected
-from finetti.solvers.final.utility_hjb import _framed
+from finetti.solvers.final.utility_hjb import framed_utility
 from finetti.solvers.hjb.frontier import Frame
 from finetti.solvers.hjb.horizon import Evolving
 from finetti.solvers.hjb.iteration import Goal, Steady
@@ -69,7 +69,7 @@ def _expectations(model: Model) -> tuple[tuple[Model, ...], Judge]:
     if isinstance(objective, MeanVariance):
         return _moments(model, objective)
     if isinstance(objective, Utility):
-        framed, centre = _framed(model, objective)
+        framed, centre = framed_utility(model, objective)
 
         def equivalent(costs: Array) -> tuple[Array, Array]:
             step = 1e-6 * (abs(costs[0]) if objective.risk_aversion != 1 else 1.0)

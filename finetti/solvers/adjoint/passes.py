@@ -9,7 +9,7 @@ import numpy as np
 from finetti.arrays import Array, floats
 from finetti.model import Model
 from finetti.solvers.hjb.frontier import Frame
-from finetti.solvers.hjb.horizon import Evolving, _step_weights
+from finetti.solvers.hjb.horizon import Evolving, step_weights
 from finetti.solvers.hjb.iteration import Goal, check_finite
 from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.moves import WAIT, Mover, Moves
@@ -98,7 +98,7 @@ class Expected:
             acts = (step.moves.mover == WAIT) & ~step.rows.absorbed
             found[k - 1] = influence = step.system.adjoint(weights[k]) * acts
             if k > 1:
-                _, on_last, on_earlier = _step_weights(remaining, k)
+                _, on_last, on_earlier = step_weights(remaining, k)
                 change = Profile(nodes, values[k - 1] - values[k - 2])
                 lagged = _through_lag(change, influence * (nodes - step.rows.position))
                 lagged /= remaining[k - 1] - remaining[k - 2]

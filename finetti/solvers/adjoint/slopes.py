@@ -15,8 +15,8 @@ from finetti.results import Solution
 from finetti.solvers.adjoint.envelope import Envelope, Expectation, NotNearbyError
 from finetti.solvers.closed_form.transfers import without_needless_transfers
 from finetti.solvers.final.aims import Aims
-from finetti.solvers.final.target import _LEAST_VARIANCE, _form, _Study
-from finetti.solvers.final.utility_hjb import _framed
+from finetti.solvers.final.target import LEAST_VARIANCE, TargetSearch, form_of
+from finetti.solvers.final.utility_hjb import framed_utility
 from finetti.solvers.hjb.curve import MeshCurve
 from finetti.solvers.hjb.frontier import Frame
 from finetti.solvers.hjb.refinement import extrapolate
@@ -101,20 +101,20 @@ def _solved(base: Expectation, tolerance: float) -> Envelope:
 def _utility(model: Model) -> Expectation:
     objective = model.objective
     assert isinstance(objective, Utility)
-    framed, centre = _framed(model, objective)
+    framed, centre = framed_utility(model, objective)
     return Expectation(framed, lambda utility: objective.value(floats([utility]), centre), Frame())
 
 
 def _mean_variance(model: Model, best: Solution, directions: Mapping[str, Direction]) -> dict[str, Slope]:
     """The aim is the target's multiplier. The slopes hold at that aim at which the value is stationary."""
-    if not model.open_controls or not isinstance(plan := _Study(model, best.tolerance)._plan(model.start), tuple):
+    if not model.open_controls or not isinstance(plan := TargetSearch(model, best.tolerance).plan(model.start), tuple):
         return {}
     form, shot = plan
 
     def aimed(aim: float, model: Model) -> Expectation:
         assert isinstance(model.objective, MeanVariance)
-        value = (form if form is _LEAST_VARIANCE else _form(model.objective)).value
-        return Expectation(Aims(model)._aiming(aim, model.start), partial(value, aim), Frame())
+        value = (form if form is LEAST_VARIANCE else form_of(model.objective)).value
+        return Expectation(Aims(model).aiming(aim, model.start), partial(value, aim), Frame())
 
     def tilt(aim: float) -> tuple[Envelope, Slope]:
         envelope = _solved(aimed(aim, model), 3 * best.tolerance)

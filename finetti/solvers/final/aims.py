@@ -57,7 +57,7 @@ class Aims:
             return None
         return mean_path(self.model, self.resting if self.riskless is None else self.riskless, self.horizon, aim)
 
-    def _aiming(self, aim: float, start: float) -> Model:
+    def aiming(self, aim: float, start: float) -> Model:
         def squared(t: Array | float, x: Array, actions: object) -> Array:
             return (x - aim) ** 2
 
@@ -74,7 +74,7 @@ class Aims:
         return replace(model, scale=float(np.clip(usual, length / 10, max(length / 2, 1e-6 * usual))))
 
     def rough(self, aim: float, start: float) -> Shot:
-        equation, solved = _roughly(self._aiming(aim, start))
+        equation, solved = _roughly(self.aiming(aim, start))
         at = floats(equation.model.start)
         return Shot(aim, float(solved.profile(at)), aim + float(equation.expected(solved, lambda x: x - aim)(at)))
 
@@ -82,7 +82,7 @@ class Aims:
         """A hint of what `accurate` will be asked."""
 
     def accurate(self, aim: float, start: float, tolerance: float) -> Shot:
-        model = self._aiming(aim, start)
+        model = self.aiming(aim, start)
         at = floats([model.start])
         curve = MeshCurve(model, Frame(), at, tolerance)
         equation, found = Evolving(model, Goal(at, tolerance, True, model.scale), Frame()), curve(at, tolerance)
@@ -100,7 +100,7 @@ class ShiftedAims(Aims):
     def __init__(self, model: Model, growth_rate: float, typical_aim: float) -> None:
         super().__init__(model)
         self._rate, self._discount = growth_rate, math.exp(-growth_rate * self.horizon)
-        self._aim, self._base = typical_aim, self._aiming(typical_aim, model.start)
+        self._aim, self._base = typical_aim, self.aiming(typical_aim, model.start)
         self._curve: MeshCurve | None = None
 
     def _state(self, aim: Array | float, start: Array | float) -> Array:

@@ -37,7 +37,7 @@ class QuadraticTarget(Solver):
         return HJB().refusal(replace(model, payoffs=replace(model.payoffs, final=None)))
 
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
-        study = _Study(model, tolerance or _TOLERANCE)
+        study = TargetSearch(model, tolerance or _TOLERANCE)
         best = study.answers(np.append(model.start, states))[0]
         statistics = {"mean": best.mean, "variance": best.variance}
         solved = model.with_policy(best.policy)
@@ -74,14 +74,14 @@ class _Form:
     remarks: tuple[str, ...] = ()
 
 
-_LEAST_VARIANCE = _Form(
+LEAST_VARIANCE = _Form(
     lambda shot: shot.aim - shot.mean,
     lambda aim, miss: miss,
     ("The policy with the least variance of all already exceeds the target mean.",),
 )
 
 
-def _form(objective: MeanVariance) -> _Form:
+def form_of(objective: MeanVariance) -> _Form:
     if (mean := objective.target_mean) is not None:
         return _Form(lambda shot: shot.mean - mean, lambda aim, miss: miss - (aim - mean) ** 2)
     if (price := objective.risk_aversion) is not None:
@@ -95,7 +95,7 @@ def _form(objective: MeanVariance) -> _Form:
     )
 
 
-class _Study:
+class TargetSearch:
     """The problem from any start."""
 
     def __init__(self, model: Model, tolerance: float) -> None:
@@ -122,7 +122,7 @@ class _Study:
         plans = {}
         for start in dict.fromkeys(starts.tolist()):
             if start not in self._known:
-                if isinstance(plan := self._plan(start), _Answer):
+                if isinstance(plan := self.plan(start), _Answer):
                     self._known[start] = plan
                 else:
                     plans[start] = plan
@@ -132,9 +132,9 @@ class _Study:
             self._known |= {start: self._polished(start, *plan) for start, plan in plans.items()}
         return [self._known[start] for start in starts.tolist()]
 
-    def _plan(self, start: float) -> _Answer | tuple[_Form, Shot]:
+    def plan(self, start: float) -> _Answer | tuple[_Form, Shot]:
         """The form that binds and its aim, roughly; or the answer, where no aim is needed."""
-        aims, objective, form = self._aims, self.objective, _form(self.objective)
+        aims, objective, form = self._aims, self.objective, form_of(self.objective)
         if not self.model.open_controls:
             return self._valued(start)
         lowest = outcome = self._outcome(aims.resting if aims.riskless is None else aims.riskless, start)
@@ -143,7 +143,7 @@ class _Study:
         if objective.target_mean is not None:
             lowest = objective.target_mean
             if aims.riskless is None and aims.rough(lowest, start).mean >= lowest:
-                form = _LEAST_VARIANCE
+                form = LEAST_VARIANCE
         shot = self._root(form, start, lowest, min(self._spread, abs(lowest - outcome) or math.inf))
         bounded = all(math.isfinite(part.upper - part.lower) for part in self.model.open_ranges)
         if bounded and objective.risk_aversion is None and shot.aim - shot.mean > 2 * self._spread:
@@ -217,7 +217,7 @@ class _Study:
         error = abs(form.value(shot.aim, shot.miss + shot.miss_error) - value) + abs(gain)
         assert shot.policy is not None
         value, (mean, variance) = value + gain, (shot.mean, shot.variance)
-        if form is not _LEAST_VARIANCE and self.objective.risk_aversion is None:
+        if form is not LEAST_VARIANCE and self.objective.risk_aversion is None:
             target = self.objective.target_mean
             mean, variance = (value, self.objective.target_variance or 0.0) if target is None else (target, value)
         return _Answer(value, error, mean, variance, shot.policy, shot.method, form.remarks)

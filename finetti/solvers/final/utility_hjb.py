@@ -32,7 +32,7 @@ class ExpectedUtility(Solver):
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
         objective, tolerance = model.objective, tolerance or 1e-4
         assert isinstance(objective, Utility)
-        framed, centre = _framed(model, objective)
+        framed, centre = framed_utility(model, objective)
         offset, aversion = model.start - framed.start, objective.risk_aversion
         # How much a relative change of the certainty equivalent changes the utility.
         leverage = abs(1 - aversion) or 1.0 if objective.utility == "power" else max(aversion * abs(centre), 0.3)
@@ -62,7 +62,7 @@ class ExpectedUtility(Solver):
         return solution(solved, curve, states, tolerance, utilities.method)
 
 
-def _framed(model: Model, objective: Utility) -> tuple[Model, float]:
+def framed_utility(model: Model, objective: Utility) -> tuple[Model, float]:
     """The problem of expected utility, seen from a path that takes no risk, and a typical final state."""
     horizon, is_power = objective.horizon, objective.utility == "power"
     riskless = riskless_action(model, horizon, 0.0 if is_power else model.start) if model.open_controls else None

@@ -10,7 +10,7 @@ from finetti.arrays import Array, floats
 from finetti.control import Constant, Deterministic, Parametric, Policy
 from finetti.model import interior
 from finetti.solvers.gradient.minimise import Box
-from finetti.vector_lowering import _Checker
+from finetti.vector_lowering import FunctionChecker
 from finetti.vector_model import Traced, VectorModel
 
 _KNOTS = 33
@@ -95,6 +95,6 @@ class Family:
 
 def _check_rule(model: VectorModel, name: str, policy: Parametric) -> None:
     """With the parameters traced too, since a Python `if` or NumPy may work on them only while they are given."""
-    _Checker(model.start, {})(
+    FunctionChecker(model.start, {})(
         f"policy.{name}", lambda t, x: policy.rule(t, x, policy.shaped(policy.flat + 0 * t)), "tx"
     )

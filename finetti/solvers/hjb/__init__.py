@@ -47,7 +47,7 @@ class HJB(Solver):
         return None
 
     def solve(self, model: Model, states: Array, tolerance: float | None) -> Solution:
-        tolerance = tolerance or _default_tolerance(model)
+        tolerance = tolerance or default_tolerance(model)
         if model.payoffs.outflow_value is None:  # Money moved out then earns nothing.
             unused = set(model.open_controls) - set(model.steered_controls)
             model = model.with_policy({name: Adaptive(rule=BandRule(())) for name in unused})
@@ -70,7 +70,7 @@ class HJB(Solver):
         return solution(curve.solved, curve, states, tolerance, curve.method, tuple(remarks))
 
 
-def _default_tolerance(model: Model) -> float:
+def default_tolerance(model: Model) -> float:
     plain_ruin = model.payoffs.is_exit_probability and not model.open_controls
     return 1e-5 if plain_ruin or (math.isinf(model.payoffs.horizon) and not model.varies_with("t")) else 1e-4
 

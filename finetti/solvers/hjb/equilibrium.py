@@ -19,7 +19,7 @@ from finetti.processes import Motion
 from finetti.processes.laws import Law
 from finetti.solvers.hjb.claims import largest_claim
 from finetti.solvers.hjb.frontier import Frame
-from finetti.solvers.hjb.horizon import History, _step_weights
+from finetti.solvers.hjb.horizon import History, step_weights
 from finetti.solvers.hjb.iteration import Goal, check_finite, inherited
 from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import Mesh, first_mesh
@@ -175,7 +175,7 @@ class Balancing:
         cuts = [i for i, end in ((0, model.lower), (len(nodes) - 1, model.upper)) if continued and nodes[i] != end]
         continuations = [_continuation(nodes, cuts, model.start, degree) for degree in (1, 2)]
         for k in range(1, len(remaining)):
-            t, (rate, on_last, on_earlier) = remaining[-1] - remaining[k], _step_weights(remaining, k)
+            t, (rate, on_last, on_earlier) = remaining[-1] - remaining[k], step_weights(remaining, k)
             last, earlier = moments[-1], moments[max(k - 2, 0)]
             pace = (last - earlier) / (remaining[k - 1] - remaining[k - 2]) if k > 1 else 0 * last
             now = scheme.at(Step(t, rate, zero, zero, 0.0))
@@ -221,7 +221,7 @@ class Balancing:
         better = [Profile(fine.nodes, step)(coarse.nodes) for step in fine.values]
         blame, weight = np.zeros_like(importance), importance
         for k in range(len(systems), 0, -1):
-            rate, on_last, on_earlier = _step_weights(fine.remaining, k)
+            rate, on_last, on_earlier = step_weights(fine.remaining, k)
             last, earlier = (better[j] - values[j] for j in (k - 1, max(k - 2, 0)))
             influence, waits = systems[k - 1].influence(weight), np.ones_like(weight)
             waits[[0, -1]] = 0.0

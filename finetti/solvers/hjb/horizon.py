@@ -61,7 +61,7 @@ def final_values(model: Model, x: Array) -> Array:
     return values
 
 
-def _step_weights(remaining: Array, k: int) -> tuple[float, float, float]:
+def step_weights(remaining: Array, k: int) -> tuple[float, float, float]:
     """The value's rate of change at step k, as weights on it and, with a minus sign, on the two steps before."""
     length = remaining[k] - remaining[k - 1]
     ratio = length / (remaining[k - 1] - remaining[k - 2]) if k > 1 else 0.0
@@ -167,7 +167,7 @@ class Evolving:
             t, length = remaining[-1] - remaining[k], remaining[k] - remaining[k - 1]
             if isinstance(self.frame, Frontier):
                 scheme = Scheme(self.model, Profile(self.frame.placed(t, guess.nodes), 0 * guess.values), level)
-            rate, on_last, on_earlier = _step_weights(remaining, k)
+            rate, on_last, on_earlier = step_weights(remaining, k)
             last, earlier = values[-1], values[max(k - 2, 0)]
             pace = (last - earlier) / (remaining[k - 1] - remaining[k - 2]) if k > 1 else np.zeros_like(last)
             slopes = Profile(scheme.nodes, pace).padded_slopes
@@ -236,7 +236,7 @@ class Evolving:
         better = [Profile(fine.nodes, step)(nodes) for step in fine.values]
         blame, weight = np.zeros_like(nodes), importance
         for k in range(len(systems), 0, -1):
-            rate, on_last, on_earlier = _step_weights(fine.remaining, k)
+            rate, on_last, on_earlier = step_weights(fine.remaining, k)
             last, earlier = (better[j] - values[j] for j in (k - 1, max(k - 2, 0)))
             influence = systems[k - 1].influence(weight)
             equations = systems[k - 1].equations

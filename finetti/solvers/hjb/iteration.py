@@ -19,7 +19,7 @@ _MOST_ITERATIONS = 60
 _MOST_NODES = 70_000
 _MOST_WEIGHTS = 10_000_000
 """Bounds on effort, for the mesh and for its matrix."""
-_ROUGH = 20
+ROUGH_WEIGHT = 20
 """Extrapolation removes the error of smooth stretches, so that of switches and ends counts this much more."""
 
 
@@ -103,8 +103,8 @@ class Steady:
         if self.model.claims is not None:  # A row that moves has no residual, but claims see the kink beside it.
             bends = np.abs(np.diff(better.slopes)) * (better.gaps[1:] + better.gaps[:-1]) / 2
             residuals[1:-1] += bends * (coarse.moves.mover[1:-1] != WAIT) * (better.gaps[1:] > 1e-3 * better.gaps[:-1])
-        residuals += _ROUGH * coarse.switching
-        residuals[[0, -1]] *= _ROUGH
+        residuals += ROUGH_WEIGHT * coarse.switching
+        residuals[[0, -1]] *= ROUGH_WEIGHT
         return system.influence(importance) * residuals, 0.0
 
     def can_refine(self, solved: Discrete) -> bool:
@@ -151,14 +151,14 @@ def iterate(model: Model, nodes: Array, goal: Goal, guess: Discrete | None, leve
         # A probability that underflows says nothing about the actions.
         chosen = np.where((values == 0) & (not goal.signed) | (values != 0) & (np.abs(values) < 1e-280), chosen, better)
         previous = profile
-    switching = _switching(scheme, relative, chosen) * (moves.mover == WAIT)
+    switching = switching_residuals(scheme, relative, chosen) * (moves.mover == WAIT)
     polished = polish(mover, equations, moves, found.answer)
     unsettled = unsettled + system.effect(switching) + 0.02 * np.abs(polished.gain)
     profile = Profile(nodes, found.answer + polished.gain)
     return Discrete(profile, relative, found.average, chosen, rows, moves, polished, unsettled, switching, system.size)
 
 
-def _switching(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
+def switching_residuals(scheme: Scheme, profile: Profile, chosen: Array) -> Array:
     """What neighbours would lose by swapping actions, where that stands out from a smooth change of policy."""
     model, nodes, switching = scheme.model, scheme.nodes, np.zeros_like(scheme.nodes)
     if not model.open_ranges:

@@ -16,8 +16,8 @@ from finetti.solvers.long_run.panels import Estimate
 from finetti.solvers.long_run.regime import phases_of
 from finetti.solvers.ruin.book import Book
 from finetti.solvers.ruin.ladder_phases import phase_type_ruin
-from finetti.solvers.ruin.renewal import RenewalEquation, _Lattice
-from finetti.solvers.ruin.tail import _LAGRANGE, ORDER, STENCIL, Tail
+from finetti.solvers.ruin.renewal import RenewalEquation, RenewalLattice
+from finetti.solvers.ruin.tail import LAGRANGE, ORDER, STENCIL, Tail
 
 EPS = float(np.finfo(float).eps)
 _MOST_KINKS = 2500
@@ -52,7 +52,7 @@ class _Losses(Tail):
         end = min(self.cap / step, cells)
         moments = self._atomic_moments(step, cells, end) + self._continuous_moments(step, cells, end)
         weights = np.zeros(cells + ORDER - 1)
-        for node, row in enumerate(polynomial.polyder(_LAGRANGE).T @ moments[:-1]):
+        for node, row in enumerate(polynomial.polyder(LAGRANGE).T @ moments[:-1]):
             weights[node : node + cells] += self.weight * row
         weights[-STENCIL[0]] += self.beyond(0.0)
         weights[cells - STENCIL[0]] -= self.beyond(cells * step)
@@ -74,11 +74,11 @@ class _GrowingEquation(RenewalEquation):
     def _doubled(self) -> Tail:
         return replace(self.kernel, weight=2 * self.kernel.weight)
 
-    def _first_lattice(self, top: float) -> _Lattice | None:
+    def _first_lattice(self, top: float) -> RenewalLattice | None:
         if not self.growth:
             return super()._first_lattice(top)
         span, cells = 8 / 7 * top, 2 ** max(9, math.ceil(math.log2(1 + 16 * self.growth * top)))
-        return _Lattice(self, span, cells, -self.growth * span, self.kernel.lattice(span / cells, cells))
+        return RenewalLattice(self, span, cells, -self.growth * span, self.kernel.lattice(span / cells, cells))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import numpy as np
 from finetti.arrays import Array
 from finetti.model import Model
 from finetti.solvers.hjb.frontier import Frame
-from finetti.solvers.hjb.horizon import Evolving, History, _step_weights
+from finetti.solvers.hjb.horizon import Evolving, History, step_weights
 from finetti.solvers.hjb.iteration import Goal, inherited
 from finetti.solvers.hjb.linear import System
 from finetti.solvers.hjb.mesh import Mesh
@@ -95,7 +95,7 @@ class EvolvingRegimes:
         values.append(np.tile(alone._final(nodes), (coupling.count, 1)))
         for k in range(1, len(remaining)):
             t, length = remaining[-1] - remaining[k], remaining[k] - remaining[k - 1]
-            rate, on_last, on_earlier = _step_weights(remaining, k)
+            rate, on_last, on_earlier = step_weights(remaining, k)
             last, earlier = values[-1], values[max(k - 2, 0)]
             pace = (last - earlier) / (remaining[k - 1] - remaining[k - 2]) if k > 1 else np.zeros_like(last)
             slopes = np.pad(np.diff(pace) / np.diff(nodes), ((0, 0), (1, 1)))
@@ -136,7 +136,7 @@ class EvolvingRegimes:
         better = [woven(fine.values(nodes, k)) for k in range(len(values))]
         blame, weight = np.zeros(count * len(nodes)), woven(np.eye(count)[0][:, None] * importance)
         for k in range(len(systems), 0, -1):
-            rate, on_last, on_earlier = _step_weights(fine.regimes[0].remaining, k)
+            rate, on_last, on_earlier = step_weights(fine.regimes[0].remaining, k)
             last, earlier = (better[j] - woven(values[j]) for j in (k - 1, max(k - 2, 0)))
             influence, equations = systems[k - 1].influence(weight), systems[k - 1].equations
             waits = equations.decay > 0

@@ -19,7 +19,7 @@ from finetti.results import NEGLIGIBLE, Curve, Point, Solution, plain
 from finetti.solvers.base import Solver, formula_curve, solution
 from finetti.solvers.closed_form.transfers import without_needless_transfers
 from finetti.solvers.families import best_in_family
-from finetti.solvers.hjb import _default_tolerance
+from finetti.solvers.hjb import default_tolerance
 from finetti.solvers.hjb.bands import band_policy
 from finetti.solvers.hjb.frontier import frame_of
 from finetti.solvers.hjb.horizon import final_values
@@ -67,7 +67,7 @@ def solve_regimes(model: Model, states: Array, tolerance: float | None, solver: 
         unused = set(model.open_controls) - set(model.steered_controls)
         model = model.with_policy({name: Adaptive(rule=BandRule(())) for name in unused})
 
-    tolerance = tolerance or _default_tolerance(regime_models(model)[0])
+    tolerance = tolerance or default_tolerance(regime_models(model)[0])
     answer = _answer(model, np.append(states, model.start), tolerance)
     policies = dict(answer.policies)
     for k in range(len(models)):

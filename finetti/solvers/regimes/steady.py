@@ -7,7 +7,7 @@ import numpy as np
 
 from finetti.arrays import Array
 from finetti.model import Model
-from finetti.solvers.hjb.iteration import _ROUGH, Discrete, Goal, _switching, inherited
+from finetti.solvers.hjb.iteration import ROUGH_WEIGHT, Discrete, Goal, inherited, switching_residuals
 from finetti.solvers.hjb.linear import Equations, System
 from finetti.solvers.hjb.mesh import Mesh
 from finetti.solvers.hjb.moves import WAIT, Moves, Polish, polish
@@ -80,7 +80,7 @@ class SteadyRegimes:
         regimes = []
         for i, judge in enumerate(coupling.judges(values)):
             relative, polished = Profile(nodes, values[i]), _polished(coupling, held, moves, i, answers[0])
-            jumps = _switching(judge, relative, chosen[i]) * (moves[i].mover == WAIT)
+            jumps = switching_residuals(judge, relative, chosen[i]) * (moves[i].mover == WAIT)
             own = chosen[i], held.rows[i], moves[i], polished, unsettled, jumps, system.size
             regimes.append(Discrete(Profile(nodes, answers[i]), relative, found.average, *own))
         gains = np.stack([each.polish.gain for each in regimes])
@@ -104,8 +104,8 @@ class SteadyRegimes:
             gaps = np.diff(nodes)
             bends = np.abs(np.diff(np.diff(values) / gaps)) * (gaps[1:] + gaps[:-1]) / 2
             residual[1:-1] += bends * (own.moves.mover[1:-1] != WAIT) * (gaps[1:] > 1e-3 * gaps[:-1])
-            residual += _ROUGH * own.switching
-        residuals[:, [0, -1]] *= _ROUGH
+            residual += ROUGH_WEIGHT * own.switching
+        residuals[:, [0, -1]] *= ROUGH_WEIGHT
         influence = system.influence(woven(np.eye(count)[0][:, None] * importance))
         return np.sum(unwoven(influence, count) * residuals, axis=0), 0.0
 

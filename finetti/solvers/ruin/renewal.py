@@ -66,7 +66,7 @@ class RenewalEquation:
         pending[window[low:]] = False
         return window[:low]
 
-    def _first_lattice(self, top: float) -> "_Lattice | None":
+    def _first_lattice(self, top: float) -> "RenewalLattice | None":
         """The coarsest that can follow the solution's fall up to `top`; None if it falls out of floating point."""
         cells, start = _FIRST_CELLS, max(float(self.source.beyond(0.0)), self.initial * bool(self.layer))
         while True:
@@ -77,7 +77,7 @@ class RenewalEquation:
             fall = _lundberg_fall(kernel, self.layer / span, cells, most)
             fall = min(fall, math.log(start) - math.log(left)) if left else fall
             if fall < most:
-                return _Lattice(self, span, cells, fall, kernel)
+                return RenewalLattice(self, span, cells, fall, kernel)
             if most == _DEEPEST:
                 return None
             cells *= 2
@@ -100,7 +100,7 @@ class RenewalEquation:
             total += self.layer * ((self.initial - start) * twice - start * once)
         return total
 
-    def _refine(self, coarse: "_Lattice", x: Array, tolerance: float) -> tuple[Array, Array, Array]:
+    def _refine(self, coarse: "RenewalLattice", x: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """Values, errors, and which of them a lattice that ends nearer to the state would not improve."""
         known, start = self._kinks(x, coarse.span), float(self.source.beyond(0.0))
         # An error in the source builds up with each renewal, but no faster than the layer lets it.
@@ -108,7 +108,7 @@ class RenewalEquation:
         relative_doubt = _EPS * (16 + 2 * coarse.fall) + float(self.source.rounding(0.0)) / max(start, 1e-300)
         while True:
             step, cells = coarse.step / 2, 2 * coarse.cells
-            fine = _Lattice(self, coarse.span, cells, coarse.fall, self.kernel.lattice(step, cells))
+            fine = RenewalLattice(self, coarse.span, cells, coarse.fall, self.kernel.lattice(step, cells))
             # Near a kink the two may agree at one point by chance, so they are compared around it.
             around = x + step * np.arange(-3, 4)[:, None]
             gap = 1.5 * np.abs(fine.at(around) - coarse.at(around)).max(axis=0)
@@ -136,7 +136,7 @@ def _lundberg_fall(kernel: Array, layer: float, cells: int, most: float) -> floa
     return low
 
 
-class _Lattice:
+class RenewalLattice:
     """The solution on `cells` steps up to `span`, less its known kinks. Over the span it falls by about e^−fall."""
 
     def __init__(self, equation: RenewalEquation, span: float, cells: int, fall: float, kernel: Array) -> None:

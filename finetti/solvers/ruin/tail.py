@@ -20,7 +20,7 @@ def _lagrange(node: int) -> Array:
     return floats(polynomial.polyfromroots(others - 0.5)) / np.prod(node - others)
 
 
-_LAGRANGE = np.column_stack([_lagrange(node) for node in STENCIL.tolist()])
+LAGRANGE = np.column_stack([_lagrange(node) for node in STENCIL.tolist()])
 """Each node's polynomial, in powers of the distance from the middle of the cell."""
 _MOST_JUMPS = 100
 _FINE_RULE, _QUICK_RULE = legendre.leggauss(10), legendre.leggauss(5)
@@ -29,7 +29,7 @@ _FINE_RULE, _QUICK_RULE = legendre.leggauss(10), legendre.leggauss(5)
 def interpolate(values: Array, places: Array) -> Array:
     """Between the values at the whole numbers."""
     cells = np.floor(places).astype(int)
-    weights = polynomial.polyvander(places - cells - 0.5, ORDER - 1) @ _LAGRANGE
+    weights = polynomial.polyvander(places - cells - 0.5, ORDER - 1) @ LAGRANGE
     return (weights * values[cells[..., None] + STENCIL]).sum(axis=-1)
 
 
@@ -83,7 +83,7 @@ class Tail:
         end = min(max(self.cap - self.shift, 0.0) / step, cells)
         moments = self._atomic_moments(step, cells, end) + self._continuous_moments(step, cells, end)
         weights = np.zeros(cells + ORDER - 1)
-        for node, row in enumerate(_LAGRANGE.T @ moments):
+        for node, row in enumerate(LAGRANGE.T @ moments):
             weights[node : node + cells] += row
         return self.weight * step * weights
 

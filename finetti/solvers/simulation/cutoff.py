@@ -68,7 +68,7 @@ def _is_long(walker: Walker, paths: int) -> bool:
     return claims > 500 and claims * paths > _STEPS_IN_ALL / 2
 
 
-def _coefficients(model: Model, horizon: float) -> Coefficients:
+def coefficients_of(model: Model, horizon: float) -> Coefficients:
     coefficients = Coefficients(model, horizon)
     coefficients.check_start()
     return coefficients
@@ -78,7 +78,7 @@ class AtHorizon(Cutoff):
     """The problem's own horizon, which leaves no bias."""
 
     def __init__(self, model: Model, horizon: float) -> None:
-        self.walker = Walker(_coefficients(model, horizon), horizon)
+        self.walker = Walker(coefficients_of(model, horizon), horizon)
         self.limits = Limits(horizon, math.inf, _STEPS_TO_HORIZON)
 
     def values(self, outcome: Outcome) -> Array:
@@ -99,7 +99,7 @@ class AtExit(Cutoff):
     """Every path runs until it exits or is stopped, which leaves no bias."""
 
     def __init__(self, model: Model, seed: int) -> None:
-        self.walker = Walker(_coefficients(model, math.inf), math.inf)
+        self.walker = Walker(coefficients_of(model, math.inf), math.inf)
         self.limits = Limits(math.inf, math.inf, _STEPS_TO_EXIT)
         if not (self.walker.stepper.bands.has_stops or math.isfinite(model.lower) or math.isfinite(model.upper)):
             raise UnsolvableError(_ENDLESS)
@@ -164,7 +164,7 @@ class AtSafeLevel(Cutoff):
 
     def __init__(self, solved: Solution, paths: int) -> None:
         model, chance = solved._model, min(max(solved.value, 0.0), 1.0)
-        coefficients = _coefficients(model, model.payoffs.horizon)
+        coefficients = coefficients_of(model, model.payoffs.horizon)
         if coefficients.timed and not _grows_safer(coefficients):
             raise UnsolvableError("ultimate ruin cannot be simulated when the motion varies with time; give a horizon")
         self.walker = Walker(coefficients, model.payoffs.horizon)

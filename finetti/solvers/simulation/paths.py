@@ -16,7 +16,7 @@ from finetti.solvers.simulation.step_size import StepSizes
 from finetti.solvers.simulation.stepping import Stepper
 from finetti.solvers.simulation.transfers import TransferStepper
 
-_OVERHEAD = 1000
+PASS_OVERHEAD = 1000
 """What one pass of the loop costs, in steps of one path."""
 _CHEAPNESS = 5
 """How many claims under constant coefficients cost as much as one general step."""
@@ -91,7 +91,7 @@ class Walker:
         )
         budget, passes = limits.steps * shape[1], 0
         while path.size:
-            budget, passes = budget - path.size - _OVERHEAD, passes + 1
+            budget, passes = budget - path.size - PASS_OVERHEAD, passes + 1
             outcome.exhausted = budget < 0
             quarter, before = np.minimum(4 / (limits.time or 1.0) * t, 3).astype(int), gain[0].copy()
             t, left, paid, fresh = self.advance(rng, t, x, gain, live, clock, limits.time)
@@ -194,7 +194,7 @@ class Walker:
         budget = _CHEAPNESS * limits.steps * path.size
         while path.size:
             rows = leaper.rows(path.size, float(left.max()))
-            budget -= rows * path.size + _CHEAPNESS * _OVERHEAD
+            budget -= rows * path.size + _CHEAPNESS * PASS_OVERHEAD
             outcome.exhausted = budget < 0
             outcome.overlooked += OVERLOOKED * rows * path.size * leaper.claim_free / (1 - leaper.claim_free)
             x, left, ruined, paid = leaper.leap(rng, x, left, rows)

@@ -12,8 +12,8 @@ from finetti.model import Model
 from finetti.results import Point, Solution
 from finetti.solvers.regimes import solve_regimes
 from finetti.solvers.regimes.chain import Chain, starting_in
-from finetti.solvers.simulation.cutoff import AtHorizon, AtSafeLevel, Cutoff, WhenDiscounted, _coefficients
-from finetti.solvers.simulation.paths import _OVERHEAD, Limits, Outcome, Walker
+from finetti.solvers.simulation.cutoff import AtHorizon, AtSafeLevel, Cutoff, WhenDiscounted, coefficients_of
+from finetti.solvers.simulation.paths import PASS_OVERHEAD, Limits, Outcome, Walker
 from finetti.solvers.simulation.step_size import natural_horizon
 
 _MOST_SWITCHES = 5000
@@ -25,7 +25,7 @@ class SwitchingWalker(Walker):
 
     def __init__(self, model: Model, horizon: float) -> None:
         chain = Chain.of(model)
-        self._walkers = [Walker(_coefficients(each, horizon), horizon) for each in chain.models]
+        self._walkers = [Walker(coefficients_of(each, horizon), horizon) for each in chain.models]
         self.model, self.coefficients, self.leaps = chain.models[0], self._walkers[0].coefficients, False
         # Those who ask whether anything is paid, or whether steps are exact, hear of the regime that matters.
         self.stepper = max((each.stepper for each in self._walkers), key=lambda one: bool(one.accrues or one.bands))
@@ -46,7 +46,7 @@ class SwitchingWalker(Walker):
         x, gain, live = np.full(shape, start[0]), np.full(shape, opening[0]), np.ones(shape, bool)
         path, t, regime, budget = np.arange(count), np.zeros(count), np.zeros(count, int), limits.steps * count
         while path.size:
-            budget -= path.size + _OVERHEAD
+            budget -= path.size + PASS_OVERHEAD
             outcome.exhausted = budget < 0
             quarter, before = np.minimum(4 / (limits.time or 1.0) * t, 3).astype(int), gain[0].copy()
             with np.errstate(over="ignore", invalid="ignore"):  # What overflows is refused by name.
