@@ -12,3 +12,10 @@ Actions: TypeAlias = dict[str, Array]
 
 def floats(values: ArrayLike) -> Array:
     return np.asarray(values, dtype=float)
+
+
+def read_only(values: ArrayLike) -> Any:
+    """A copy that cannot be changed, or a float in place of an array without axes."""
+    array = np.array(values)
+    array.flags.writeable = False
+    return array if array.ndim else float(array)

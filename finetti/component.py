@@ -126,6 +126,16 @@ def kind_of(component: Component) -> str:
     return component.kind if component.is_built_in and component.kind else type(component).__name__
 
 
+def kinds(base: type[Component]) -> dict[str, type[Component]]:
+    """The built-in classes under `base` by their names in files, so that a file means the same in any program."""
+    found = {base.kind: base} if vars(base).get("kind") and base.__module__.startswith("finetti.") else {}
+    if (rule := base.model_fields.get("rule")) and rule.is_required():  # A file holds no functions.
+        found = {}
+    for subclass in base.__subclasses__():
+        found |= kinds(subclass)
+    return dict(sorted(found.items()))
+
+
 def _hashable(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.shape, value.tobytes()

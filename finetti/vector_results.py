@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from finetti.arrays import Array
+from finetti.arrays import Array, read_only
 from finetti.errors import InputError, UnsolvableError
 from finetti.regions import Regions
 from finetti.results import NEGLIGIBLE, Curve, Point, Solution
@@ -70,9 +70,7 @@ def _read(model: VectorModel, curve: Curve, states: Array, tolerance: float) -> 
         error = np.nan_to_num(np.abs(ends - value).max(0), nan=np.inf, posinf=np.inf)
 
     def shaped(values: Array) -> Any:
-        array = np.array(values).reshape(states.shape[:-1] + np.shape(values)[1:])
-        array.flags.writeable = False
-        return array if array.ndim else float(array)
+        return read_only(np.reshape(values, states.shape[:-1] + np.shape(values)[1:]))
 
     actions = {name: shaped(action) for name, action in found.actions.items()}
     return Point(shaped(found.state), shaped(value), shaped(error), actions)

@@ -7,9 +7,9 @@ from pathlib import Path
 import pytest
 
 import finetti as fi
+from finetti.component import kinds
 from finetti.control import Control, Policy
 from finetti.files import limits
-from finetti.files.problem_file import kinds
 from finetti.objectives import Objective
 from finetti.processes import Process
 from finetti.processes.laws import Law

@@ -6,7 +6,8 @@ import math
 import pytest
 
 import finetti as fi
-from finetti.studies.sensitivity import _numbers, sensitivity
+from finetti.studies.sensitivity import sensitivity
+from finetti.studies.stated_numbers import stated_numbers
 
 CLAIMS = fi.CramerLundberg(claim_rate=1, claims=fi.Gamma(shape=2, mean=1), loading=0.2)
 BROWNIAN = fi.DiffusionSurplus(claim_mean=1, claim_volatility=1, loading=0.2)
@@ -68,7 +69,7 @@ def test_a_users_regulator_follows_its_riccati_equation():
 def test_it_agrees_with_differences_of_solves(problem, keys):
     found = sensitivity(problem, tolerance=1e-3)
     assert not any("whole solves" in remark for remark in found.remarks)
-    for key, number, put in _numbers(problem, ""):
+    for key, number, put in stated_numbers(problem):
         if key in keys:
             down, up = (fi.solve(put(number * factor), tolerance=1e-3).value for factor in (0.99, 1.01))
             difference = (up - down) / (0.02 * number)
@@ -91,4 +92,4 @@ def test_edges_lists_and_data():
     assert abs(found["process.claims.rates.1"].derivative) <= found["process.claims.rates.1"].error
     assert "process.claims.weights.0" in found.effects
     data = fi.Problem(CLAIMS.replace(claims=fi.Empirical(losses=[1, 2])), objective=fi.Ruin(), start=1)
-    assert not any("losses" in key for key, *_ in _numbers(data, ""))
+    assert not any("losses" in key for key, *_ in stated_numbers(data))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field, PlainValidator
 
-from finetti.arrays import Array, floats
+from finetti.arrays import Array, floats, read_only
 from finetti.control.base import Range
 from finetti.control.policies import Pick, Policy
 from finetti.errors import InputError
@@ -26,9 +26,7 @@ def _numbers(given: Any) -> Any:
         array = np.array([])
     if array.dtype.kind not in "iuf" or not array.size or np.isnan(array).any():
         raise InputError(f"must be a number, an array of numbers or a dict of those, not {given!r:.60}")
-    array = array.astype(float)
-    array.flags.writeable = False
-    return array if array.ndim else float(array)
+    return read_only(array.astype(float))
 
 
 Numbers = Annotated[Any, PlainValidator(_numbers)]
@@ -47,8 +45,6 @@ class Parametric(Policy):
     min: Numbers = Field(default=-math.inf, kw_only=True)
     max: Numbers = Field(default=math.inf, kw_only=True)
     parameters: Numbers | None = Field(default=None, kw_only=True)
-    place: Any = Field(default=None, kw_only=True, repr=False)
-    """Set by `placed`, and not by the user."""
 
     def _check(self) -> None:
         lower, upper = self.flat_bounds
@@ -120,7 +116,22 @@ class Parametric(Policy):
 
     def placed(self, actions: Range | tuple[Range, ...], dimension: int | None = None) -> Self:
         """The policy for a control with these actions, in a problem with this many states (None: one number)."""
-        return self._sharing(place=(actions, dimension))
+        copy = self._sharing()
+        vars(copy)["_place"] = actions, dimension
+        return copy
+
+    @cached_property
+    def _place(self) -> tuple[Range | tuple[Range, ...], int | None] | None:
+        """The arguments of `placed`. They come from the problem, and so are no key."""
+        return None
+
+    def replace(self, **changes: Any) -> Self:
+        copy = super().replace(**changes)
+        vars(copy)["_place"] = self._place
+        return copy
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return (type(self).placed, (super().replace(), *self._place)) if self._place else super().__reduce__()
 
     def _sharing(self, **changes: Any) -> Self:
         """A changed copy that need not be compiled again."""
@@ -156,12 +167,12 @@ class Parametric(Policy):
         if self.parameters is None:
             return super().__call__(t, x)
         x = floats(x)
-        if self.place is None:
+        if self._place is None:
             is_vector = x.ndim > 0 and self._result_shape(()) is None
             parts = self._result_shape(x.shape[-1:] if is_vector else ()) or ()
             lower, upper = floats(-math.inf), floats(math.inf)
         else:
-            actions, dimension = self.place
+            actions, dimension = self._place
             if (is_vector := dimension is not None) and x.shape[-1:] != (dimension,):
                 raise InputError(f"must end in an axis of {dimension} states, not have the shape {x.shape}", "x")
             parts, ranges = ((len(actions),), actions) if isinstance(actions, tuple) else ((), (actions,))

@@ -10,7 +10,7 @@ from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, get_args, get_origin
 
-from finetti.component import Component
+from finetti.component import Component, kinds
 from finetti.control import Adaptive, Control, Policy
 from finetti.errors import InputError, suggestion
 from finetti.files import limits
@@ -89,16 +89,6 @@ def table_remarks(part: object) -> list[str]:
         return list(part.remarks)
     parts = [getattr(part, key) for key in type(part).model_fields] if isinstance(part, Component) else part
     return [remark for each in parts for remark in table_remarks(each)] if isinstance(parts, list | tuple) else []
-
-
-def kinds(base: type[Component]) -> dict[str, type[Component]]:
-    """The built-in classes under `base` by their names in files, so that a file means the same in any program."""
-    found = {base.kind: base} if vars(base).get("kind") and base.__module__.startswith("finetti.") else {}
-    if (rule := base.model_fields.get("rule")) and rule.is_required():  # A file holds no functions.
-        found = {}
-    for subclass in base.__subclasses__():
-        found |= kinds(subclass)
-    return dict(sorted(found.items()))
 
 
 def _component(base: type[Component], table: Any, folder: Path) -> Component:

@@ -1,26 +1,18 @@
 """How the optimal value changes with each number that a problem states."""
 
-import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from types import MappingProxyType
 from typing import Any
 
-import numpy as np
-
 from finetti import progress
-from finetti.arrays import Array, floats
-from finetti.component import Component
 from finetti.errors import UnsolvableError
 from finetti.problem import Problem
 from finetti.results import Solution, plain
 from finetti.solvers.adjoint.slopes import Direction, by_envelope, by_solves
 from finetti.studies.solving import solve
-
-_LONGEST_LIST = 6
-"""Longer lists are data."""
-_DATA = ("losses",)
+from finetti.studies.stated_numbers import stated_numbers
 
 
 @dataclass(frozen=True)
@@ -71,7 +63,7 @@ def sensitivity(problem: Problem, *, tolerance: float | None = None) -> Sensitiv
     `tolerance` is that of the solve. Each derivative has its own error, which shrinks with it.
     """
     best = solve(problem, tolerance=tolerance)
-    stated = {key: (number, put) for key, number, put in _numbers(problem, "")}
+    stated = {key: (number, put) for key, number, put in stated_numbers(problem)}
     directions = {key: _direction(problem, *each) for key, each in stated.items()}
 
     def solved(number: float, put: Callable[[float], Any], change: float) -> Solution:
@@ -107,40 +99,3 @@ def _is_over(problem: Problem) -> bool:
 def _direction(problem: Problem, number: float, put: Callable[[float], Problem]) -> Direction:
     size = abs(number) or (1.0 if problem.is_vector else problem.lower().scale)
     return Direction(lambda change: put(number + change).lower(), size, is_guess=not number)
-
-
-def _numbers(item: Any, key: str) -> Iterator[tuple[str, float, Callable[[float], Any]]]:
-    """Each finite number in `item`: its key, itself, and a function that gives `item` with another in its place."""
-    parts: Mapping[Any, Any]
-    rebuilt: Callable[[Any, Any], Any]
-    if isinstance(item, float):
-        if math.isfinite(item):
-            yield key, float(item), float
-        return
-    if isinstance(item, Component):
-        # The numbers of a policy that is still to be tuned only say where its search starts.
-        is_guessed = "guess" in type(item).model_fields
-        skipped = (*_DATA, "guess") if is_guessed else _DATA
-        stated = [name for name in type(item).model_fields if name in item.model_fields_set and name not in skipped]
-        parts, rebuilt = {name: getattr(item, name) for name in stated}, lambda name, new: item.replace(**{name: new})
-    elif isinstance(item, Mapping):
-        parts, rebuilt = item, lambda name, new: {**item, name: new}
-    elif isinstance(item, (tuple, list, np.ndarray)) and np.iterable(item) and len(item) <= _LONGEST_LIST:
-        parts, rebuilt = dict(enumerate(item)), lambda index, new: (*item[:index], new, *item[index + 1 :])
-        if key.endswith(".weights") and np.count_nonzero(item) > 1:
-            rebuilt = partial(_reweighted, floats(item))
-    else:
-        return
-    for name, part in parts.items():
-        for inner, number, put in _numbers(part, f"{key}.{name}" if key else name):
-            yield inner, number, partial(_put_within, partial(rebuilt, name), put)
-
-
-def _reweighted(weights: Array, index: int, weight: float) -> tuple[float, ...]:
-    """The other weights make up the change, in proportion."""
-    others = weights * (weights.sum() - weight) / (weights.sum() - weights[index])
-    return *others[:index], weight, *others[index + 1 :]
-
-
-def _put_within(outer: Callable[[Any], Any], inner: Callable[[float], Any], number: float) -> Any:
-    return outer(inner(number))

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from finetti.arrays import floats
-from finetti.component import Component, bound
+from finetti.component import Component, bound, kinds
 from finetti.control import Adaptive, Control, Policy
 from finetti.errors import InputError, suggestion
 from finetti.objectives import Objective
 from finetti.problem import Problem
 from finetti.processes import Process
 from finetti.processes.laws import Law
-from finetti.studies.sensitivity import _DATA, _reweighted
+from finetti.studies.stated_numbers import DATA_KEYS, reweighted
 
 MOST_POINTS = 100_000
 
@@ -135,14 +135,8 @@ def _family(item: Component) -> tuple[type[Component], str]:
 
 
 def _of_kind(base: type[Component], name: Setting) -> type[Component]:
-    known, classes = {}, [base]
-    for each in classes:
-        classes += each.__subclasses__()
-        rule = each.model_fields.get("rule")
-        if vars(each).get("kind") and each.__module__.startswith("finetti.") and not (rule and rule.is_required()):
-            known[each.kind] = each
-    if name not in known:
-        raise InputError(f"there is no {name!r:.60}; {suggestion(name, sorted(known))}")
+    if name not in (known := kinds(base)):
+        raise InputError(f"there is no {name!r:.60}; {suggestion(name, known)}")
     return known[str(name)]
 
 
@@ -152,14 +146,14 @@ def _places(item: Any, route: Route, values: Mapping[str, tuple[Setting, ...]]) 
     if isinstance(item, Component):
         base, tag = _family(item)
         try:
-            kinds = [_of_kind(base, name) for name in values.get(_key((*route, tag)), ())] if tag else []
+            varied = [_of_kind(base, name) for name in values.get(_key((*route, tag)), ())] if tag else []
         except InputError as error:
             raise InputError(f"{_key((*route, tag))}: {error.message}", "vary") from None
         parts = {
             name: getattr(item, name) if name in type(item).model_fields else _example(field.annotation)
-            for each in kinds or [type(item)]
+            for each in varied or [type(item)]
             for name, field in each.model_fields.items()
-            if name not in (*_DATA, "rule")
+            if name not in (*DATA_KEYS, "rule")
         } | ({tag: item.kind} if tag else {})
     elif isinstance(item, Mapping):
         parts = item
@@ -180,7 +174,7 @@ def _why_unknown(problem: Problem, key: str, places: Mapping[str, Any]) -> str:
     table, _, last = key.rpartition(".")
     if inner := [each for each in places if each.startswith(f"{key}.")]:
         return f"holds several keys; vary one of them, such as {inner[0]}"
-    if last in ("file", "column", *_DATA) and f"{table}.law" in places:
+    if last in ("file", "column", *DATA_KEYS) and f"{table}.law" in places:
         return "the claims are data, which a sweep holds fixed; run one sweep for each table of claims"
     if places.get(f"{table}.kind", ((), ""))[1] == Adaptive.kind and last in ("level", "value", "amount"):
         return f"an adaptive policy has no {last}; choose its family in [{table}], or by varying {table}.kind"
@@ -204,7 +198,7 @@ def _changed(item: Any, changes: Mapping[Route, Setting], name: str | int = "") 
     if isinstance(item, Mapping):
         return {**item, **new}
     if name == "weights" and len(new) == 1 and np.delete(item, *new).any():
-        return _reweighted(floats(item), *new.popitem())
+        return reweighted(floats(item), *new.popitem())
     return tuple(new.get(place, part) for place, part in enumerate(item))
 
 

@@ -1,7 +1,7 @@
 """The least value of a cost written in jax.numpy, within bounds: JAX's gradient, fed to SciPy from several starts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -39,9 +39,6 @@ class Minimum:
     value: float
     gain_left: float
     """An estimate of how far `value` lies above the least cost nearby."""
-    at_lower: Array
-    """Which lower bounds bind."""
-    at_upper: Array
 
 
 def differentiated(cost: Callable[..., Any], *data: Any) -> Differentiated:
@@ -76,7 +73,7 @@ def minimise(cost: Differentiated, box: Box, candidates: Array, tolerance: float
         point = ahead
     if gain > 1e-3 * tolerance * abs(value):
         point, gain = _feel_around(cost, box, point, 1e-3 * tolerance * abs(value))
-    return Minimum(point, cost(point)[0], gain, point <= box.lower, point >= box.upper)
+    return Minimum(point, cost(point)[0], gain)
 
 
 def corrected(found: Minimum, cost: Differentiated, exact: Callable[[Array], float], box: Box) -> Minimum:
@@ -88,9 +85,7 @@ def corrected(found: Minimum, cost: Differentiated, exact: Callable[[Array], flo
         if gain <= 1e-11 * abs(value) or not (better := exact(ahead := box.clip(point + step))) < value:
             break
         point, value = ahead, better
-    return replace(
-        found, point=point, value=value, gain_left=gain, at_lower=point <= box.lower, at_upper=point >= box.upper
-    )
+    return Minimum(point, value, gain)
 
 
 def _slope(exact: Callable[[Array], float], box: Box, point: Array, value: float, move: Array) -> float:

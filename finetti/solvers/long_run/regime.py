@@ -34,10 +34,6 @@ class Regime:
         """The surplus above the threshold."""
         return replace(self.book, drift=self.book.drift - self.rate)
 
-    @property
-    def has_lumps(self) -> bool:
-        return self.target < self.level
-
     def check_stationary(self) -> None:
         """Raises UnsolvableError if the surplus drifts away, up or down."""
         profit, rounding = self.book.net_drift, ROUNDING * abs(self.book.drift)
