@@ -16,7 +16,7 @@ from finetti.objectives import Ruin
 from finetti.problem import Problem
 from finetti.results import NEGLIGIBLE, Solution, checked_states
 from finetti.solvers.closed_form.base import NotApplicableError
-from finetti.solvers.closed_form.capped import CappedRuin, ceiling
+from finetti.solvers.closed_form.capped import RuinUnderBarrier, ceiling
 from finetti.solvers.regimes import has_regimes
 from finetti.solvers.ruin.adjustment import adjustment_coefficient
 from finetti.solvers.ruin.approximations import APPROXIMATIONS, Formula, approximation
@@ -163,7 +163,7 @@ def _solve_for_ruin(problem: Problem, horizon: float | None, at: ArrayLike | Non
 
 
 def _solve(problem: Problem, at: ArrayLike | None, tolerance: float | None) -> Solution:
-    model, capped = problem.lower(), CappedRuin()
+    model, capped = problem.lower(), RuinUnderBarrier()
     if has_regimes(model) or math.isinf(ceiling(model)) or math.isfinite(model.payoffs.horizon) or model.open_controls:
         return solve(problem, at=at, tolerance=tolerance)
     if reason := capped.refusal(model):

@@ -6,7 +6,7 @@ from itertools import product
 import numpy as np
 
 from finetti.arrays import Array, floats
-from finetti.control import Constant, ExcessOfLoss, ProportionalReinsurance
+from finetti.control import ExcessOfLoss, ProportionalReinsurance
 from finetti.model import Model
 from finetti.processes.laws import Law
 from finetti.solvers.closed_form.base import Answer, ClosedForm, require
@@ -38,28 +38,6 @@ class CertainRuin(ClosedForm):
         require(math.isfinite(gain), "it needs a bound on the gain from investment")
         cause = _shrinking(insurer) if insurer.interest or insurer.weighted else _unprofitable(insurer, gain)
         return _foregone("certain ruin", insurer, insurer.resting, 1.0, f"Ruin is certain: {cause}.")
-
-
-class RuinUnderBarrier(ClosedForm):
-    """A barrier or a trigger bounds the surplus, so a risk that cannot be shed has for ever to ruin it."""
-
-    def answer(self, model: Model) -> Answer:
-        lumps = [name for name, terms in model.interventions.items() if terms.direction < 0]
-        bounding = [name for name in lumps if any(math.isinf(band.high) for band in model.bands(name))]
-        require(bounding, "it needs a barrier or a trigger")
-        insurer = Insurer(model.with_policy(dict.fromkeys(bounding, Constant(value=0.0))))
-        require(model.payoffs.floor_growth >= 0, "it needs a floor that does not fall")
-        if model.uncontrolled.waiting is not None:
-            require(not model.open_controls and insurer.interest <= 0, "it needs held actions and no interest")
-        # The noise of a weight vanishes with the surplus, so the risk that ruins must come from elsewhere.
-        uninvested = {name: np.zeros_like(insurer.lower[name]) for name in insurer.weighted}
-        for choice in _corners(insurer):
-            if _is_riskless(insurer, choice := {**choice, **uninvested}):
-                losing = insurer.motion(choice).drift < -insurer.rounding(choice)
-                plain = insurer.interest <= 0 and not insurer.weighted
-                require(losing and plain, "it needs every action to carry a risk or a loss")
-        remark = "Ruin is certain: what is paid out keeps the surplus bounded, and a risk or a loss is always retained."
-        return _foregone("certain ruin", insurer, insurer.resting, 1.0, remark)
 
 
 def _foregone(detail: str, insurer: Insurer, choice: Choice, value: float, remark: str) -> Answer:
@@ -105,6 +83,15 @@ def _may_exceed(law: Law, size: Array | float) -> bool:
     """A survival function of zero could be underflow, so only a list of atoms counts as a bound."""
     sizes, masses = law.atoms
     return bool(masses.sum() <= 1 - 1e-15 or sizes[-1] > size or law.survival(size))
+
+
+def is_always_exposed(insurer: Insurer) -> bool:
+    """Whether every action carries a risk or a loss, however near the floor."""
+    # The noise of a weight vanishes with the surplus, so the risk that ruins must come from elsewhere.
+    uninvested = {name: np.zeros_like(insurer.lower[name]) for name in insurer.weighted}
+    riskless = [choice for each in _corners(insurer) if _is_riskless(insurer, choice := {**each, **uninvested})]
+    plain = insurer.interest <= 0 and not insurer.weighted
+    return all(plain and insurer.motion(choice).drift < -insurer.rounding(choice) for choice in riskless)
 
 
 def _safe_choices(insurer: Insurer) -> list[Choice]:

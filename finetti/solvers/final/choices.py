@@ -30,13 +30,6 @@ def loss_square(motion: Motion) -> float:
     return float(motion.share**2 * motion.claims.limited_moment(motion.gross_cap, 2)) if motion.claims else 0.0
 
 
-def variance_rate(motion: Motion) -> float:
-    """The variance per unit of time, jumps included."""
-    lump = motion.lump_premium
-    jump = loss_square(motion) + (lump * (lump - 2 * motion.mean_loss) if lump else 0.0)
-    return float(motion.variance + motion.claim_rate * max(float(jump), 0.0))
-
-
 class Choices:
     """For each control a box that holds its actions: a single point where it is held to a constant.
 

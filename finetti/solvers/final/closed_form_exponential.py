@@ -17,7 +17,8 @@ from finetti.objectives import Utility
 from finetti.processes import Motion
 from finetti.solvers.closed_form.base import ROUNDING, require
 from finetti.solvers.closed_form.portfolio import best_mix
-from finetti.solvers.final.choices import Choice, Choices, variance_rate
+from finetti.solvers.final.choices import Choice, Choices
+from finetti.solvers.final.moments import variance_rate
 from finetti.solvers.final.plans import FinalForm, Plan, policies
 from finetti.solvers.final.risks import LAW_ERROR
 
@@ -173,7 +174,7 @@ class ExponentialUtility(FinalForm):
             motion, tolerance = choices.motion(choice(t)), float(instant.tolerance(t))
             growth = 1 / (instant.aversion * tolerance)
             sure = _sure_rate(motion, tolerance)
-            return growth * sure, growth * float(motion.net_drift), growth**2 * variance_rate(motion)
+            return growth * sure, growth * float(motion.net_drift), growth**2 * float(variance_rate(motion))
 
         horizon, rate = choices.horizon, choices.interest
         kinks = (horizon + np.log(knots[1:-1] * instant.aversion) / rate).tolist() or None

@@ -10,7 +10,8 @@ from finetti.model import Model
 from finetti.objectives import Utility
 from finetti.solvers.closed_form.base import ROUNDING, require
 from finetti.solvers.closed_form.portfolio import best_mix
-from finetti.solvers.final.choices import Choices, variance_rate
+from finetti.solvers.final.choices import Choices
+from finetti.solvers.final.moments import variance_rate
 from finetti.solvers.final.plans import FinalForm, Plan, open_choices, policies, steady_policies
 from finetti.solvers.final.risks import Risks
 

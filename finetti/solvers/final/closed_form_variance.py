@@ -10,7 +10,8 @@ from finetti.control import Adaptive, Constant, Deterministic, Policy, TimeConsi
 from finetti.model import Model
 from finetti.objectives import MeanVariance
 from finetti.solvers.closed_form.base import ROUNDING, require
-from finetti.solvers.final.choices import FAR, annuity, variance_rate
+from finetti.solvers.final.choices import FAR, annuity
+from finetti.solvers.final.moments import variance_rate
 from finetti.solvers.final.plans import FinalForm, Plan, open_choices, policies, steady_policies
 from finetti.solvers.final.risks import Risks
 

@@ -30,7 +30,7 @@ def variance_rate(motion: Motion) -> Array:
     with np.errstate(invalid="ignore"):
         square = motion.share**2 * motion.claims.limited_moment(motion.gross_cap, 2)
         jump = square + motion.lump_premium * (motion.lump_premium - 2 * motion.mean_loss)
-        return motion.variance + motion.claim_rate * np.where(np.isinf(square), math.inf, jump)
+        return motion.variance + motion.claim_rate * np.where(np.isinf(square), math.inf, np.maximum(jump, 0.0))
 
 
 def rates(model: Model, t: Array, x: Array | float, chosen: Array | None = None) -> Array:

@@ -7,7 +7,8 @@ import numpy as np
 from finetti.arrays import Array, floats
 from finetti.solvers.closed_form.base import ROUNDING, require
 from finetti.solvers.closed_form.portfolio import best_mix
-from finetti.solvers.final.choices import Choices, annuity, variance_rate
+from finetti.solvers.final.choices import Choices, annuity
+from finetti.solvers.final.moments import variance_rate
 
 LAW_ERROR = 1e-12
 """The relative error of a claim law's moments, some of which are integrals."""
@@ -63,7 +64,7 @@ class Risks:
         calmest = {name: (self.neutral + step)[place] for name, place in self.places.items()}
         motion = choices.motion(calmest)
         self.drift = float(motion.net_drift - gain @ step)
-        self.noise = max(variance_rate(motion) - float(step @ covariance @ step), 0.0)
+        self.noise = max(float(variance_rate(motion) - step @ covariance @ step), 0.0)
         require(math.isfinite(self.noise), "it needs retained claims of finite variance")
         deviation = np.sqrt(np.diag(self.covariance))
         condition = float(np.linalg.cond(self.covariance / np.outer(deviation, deviation))) if free.any() else 1.0
