@@ -4,6 +4,7 @@ import math
 import pickle
 import subprocess
 import sys
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -60,6 +61,10 @@ LAWS = {
     "density only": (lambda: as_law(DensityOnly(a=0)()), stats.lomax(2.5).sf),
     "random variable": (lambda: as_law(stats.exp(stats.Normal())), stats.lognorm(1).sf),
 }
+
+
+# Quadrature asks for the same sizes again and again, and SciPy is slow to answer for one at a time.
+LAWS = {name: (cache(make), cache(survival)) for name, (make, survival) in LAWS.items()}
 
 
 @pytest.fixture(scope="module", params=[(name, threshold) for name in LAWS for threshold in (None, 0, 2)], ids=str)

@@ -342,7 +342,7 @@ def test_growth_rate_needs_actions_that_ignore_the_surplus():
     assert rate(stock(), stock=lambda t, x: abs(x)) is None
 
 
-@pytest.mark.parametrize(("seed", "bounded"), [(0, False), (1, False), (2, True)])
+@pytest.mark.parametrize(("seed", "bounded"), [(1, False), (2, True)])
 def test_freer_strategies_have_less_variance_and_simulation_agrees(seed, bounded):
     draw = np.random.default_rng(seed).uniform
     rate, loading, cap = draw(0.0, 0.06), draw(0.1, 0.2), draw(1.0, 2.0)

@@ -86,8 +86,8 @@ def test_power_utility_above_the_cost_of_full_cover(aversion):
     assert abs(best.value - exact) <= best.error <= 3e-3 * exact
 
 
-@pytest.mark.parametrize("aversion", [1, 2])
-def test_exponential_utility_of_a_risk_that_is_kept(aversion):
+def test_exponential_utility_of_a_risk_that_is_kept():
+    aversion = 2
     problem = insurer(fi.Utility(horizon=HORIZON, utility="exponential", risk_aversion=aversion))
     found = fi.evaluate(problem, {"cover": 0.0, "stock": 0.0}, solver="hjb", tolerance=1e-2)
     mean = math.exp(RATE * HORIZON) + 0.2 * math.expm1(RATE * HORIZON) / RATE

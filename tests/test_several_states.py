@@ -38,8 +38,8 @@ def holds(found, exact, tolerance=1e-3):
 
 
 def test_regulator_with_correlated_noise():
-    best, matrix = fi.solve(regulator(discount=0.2)), riccati(0.2)
     states = np.array([START, [-2.0, 1.0]])
+    best, matrix = fi.solve(regulator(discount=0.2), at=states), riccati(0.2)
     exact = np.einsum("ni,ij,nj->n", states, matrix, states) + np.trace(NOISE @ NOISE.T @ matrix) / 0.2
     assert holds(best, exact[0])
     assert holds(best.at(states), exact)
@@ -86,7 +86,8 @@ def test_perpetual_exchange_option():
     assert list(best.policy["exchange"](0, [[0.7 * ratio, 1], [1.4 * ratio, 1]])) == [0, 1]
 
 
-def test_an_infinite_value_is_reported():
+def test_an_infinite_value_is_reported(monkeypatch):
+    monkeypatch.setattr("finetti.solvers.hjb.grid.refinement._MOST_NODES", 20_000)
     process = fi.JumpDiffusion(drift=lambda t, x, u: 0.3 * x, volatility=[1, 1])
     objective = fi.Minimize(running=lambda t, x, u: x @ x, discount=0.1)
     with pytest.raises(InfiniteValueError):

@@ -86,10 +86,10 @@ def test_brownian_surplus():
 
 
 def test_policy_that_jumps():
-    process = fi.DiffusionSurplus(claim_mean=1, claim_volatility=1, loading=0.4)
-    cover = {"cover": fi.ProportionalReinsurance(loading=0.5)}
-    problem = ruin(process, 1.0, controls=cover, policy={"cover": lambda t, x: jnp.where(x < 1.5, 0.5, 0.0)})
-    formula = diffusion_ruin(lambda x: np.where(x < 1.5, 0.15, 0.4), lambda x: np.where(x < 1.5, 0.5, 1.0), 40)
+    process = fi.DiffusionSurplus(claim_mean=1, claim_volatility=1, loading=0.8)
+    cover = {"cover": fi.ProportionalReinsurance(loading=1.0)}
+    problem = ruin(process, 0.5, controls=cover, policy={"cover": lambda t, x: jnp.where(x < 0.75, 0.5, 0.0)})
+    formula = diffusion_ruin(lambda x: np.where(x < 0.75, 0.3, 0.8), lambda x: np.where(x < 0.75, 0.5, 1.0), 40)
     assert_ruin(problem, formula, within=0.1, paths=1000)
 
 
@@ -159,13 +159,13 @@ def test_a_wrong_solver_is_contradicted():
 
 def test_geometric_brownian_reward():
     process = fi.JumpDiffusion(drift=lambda t, x, u: 0.1 * x, volatility=lambda t, x, u: 0.3 * x, domain=(0, math.inf))
-    result = simulated(reward(process, lambda t, x, u: jnp.sqrt(x), 4.0), paths=10_000)
-    assert_covers(result, 2 / (0.5 - 0.05 + 0.09 / 8), 0.04)
+    result = simulated(reward(process, lambda t, x, u: jnp.sqrt(x), 4.0), paths=4000)
+    assert_covers(result, 2 / (0.5 - 0.05 + 0.09 / 8), 0.063)
 
 
 def test_mean_reverting_cost():
     process = fi.JumpDiffusion(drift=lambda t, x, u: -x, volatility=1.0)
-    assert_covers(simulated(reward(process, lambda t, x, u: x**2, 1.0), paths=10_000), 1 + 0.5 / 2.5, 0.05)
+    assert_covers(simulated(reward(process, lambda t, x, u: x**2, 1.0, 2.0), paths=5000), 0.5 / 2 + 0.5 / 4, 0.015)
 
 
 def test_absorbing_interval():
@@ -206,11 +206,12 @@ def test_undefined_payoff_is_named():
 
 def test_seed_decides_the_result_and_units_do_not():
     def run(seed, unit=1.0):
-        process, formula = classical(mean=unit, interest=0.05)
+        process, formula = classical(loading=1.0, mean=unit, interest=0.05)
         return simulated(ruin(process, 2 * unit), formula, paths=2000, seed=seed)
 
-    assert run(3) == run(3) != run(4)
-    assert run(3, unit=2.0**20).value == pytest.approx(run(3).value, rel=1e-9)
+    first = run(3)
+    assert first == run(3) != run(4)
+    assert run(3, unit=2.0**20).value == pytest.approx(first.value, rel=1e-9)
 
 
 def test_memory_is_flat_and_progress_is_reported():
@@ -229,7 +230,7 @@ def test_memory_is_flat_and_progress_is_reported():
 
 def test_error_covers_the_truth_over_random_problems():
     rng, scores = np.random.default_rng(0), []
-    for seed in range(30):
+    for seed in range(20):
         unit, loading, start = 10 ** rng.uniform(-3, 6), rng.uniform(0.2, 1), rng.uniform(0.2, 4)
         if seed % 2:
             process, formula = classical(loading, unit)

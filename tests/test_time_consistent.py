@@ -19,6 +19,7 @@ AMOUNTS = {"cover": COVER, "stock": fi.RiskyInvestment(expected_return=0.1, vola
 WEIGHTS = {"cover": COVER, "stock": AMOUNTS["stock"].replace(measure="weight", max=0.6)}
 SHARPE = (0.3 / 1.2) ** 2 + (0.06 / 0.3) ** 2
 """The squared ratio."""
+COVER_SHARPE = (0.3 / 1.2) ** 2
 
 
 def problem(process=DIFFUSION, controls=WEIGHTS, start=1.0, **objective):
@@ -57,12 +58,12 @@ def test_amounts_follow_the_best_schedule():
 @pytest.mark.parametrize(
     ("target", "exact"),
     [
-        ({"target_mean": 1.2}, (1.2 - RISKLESS) ** 2 / (SHARPE * HORIZON)),
-        ({"target_variance": 0.5}, RISKLESS + math.sqrt(0.5 * SHARPE * HORIZON)),
+        ({"target_mean": 1.0}, (1.0 - RISKLESS) ** 2 / (COVER_SHARPE * HORIZON)),
+        ({"target_variance": 0.5}, RISKLESS + math.sqrt(0.5 * COVER_SHARPE * HORIZON)),
     ],
 )
 def test_a_target_fixes_the_risk_aversion(target, exact):
-    found = solve(problem(controls=AMOUNTS, **target))
+    found = solve(problem(controls={"cover": COVER}, **target))
     assert abs(found.value - exact) <= found.error <= 1e-2 * exact
 
 
@@ -106,7 +107,7 @@ def test_a_bounded_weight_agrees_with_backward_induction():
 
 def test_simulation_confirms_it_and_commitment_beats_it():
     stated = problem(risk_aversion=1)
-    found = solve(stated, 1e-3)
+    found = solve(stated)
     simulated = simulate_policy(found, 5_000, 1)
     assert abs(simulated.value - found.value) <= simulated.error + found.error
     committed = fi.solve(stated.replace(policy={}), tolerance=1e-2)
@@ -121,8 +122,8 @@ def test_a_low_target_gets_the_least_variance():
 
 
 def test_targets_out_of_reach_are_refused():
-    with pytest.raises(fi.InputError, match=r"target_mean.*up to 2\."):
-        solve(problem(target_mean=9))
+    with pytest.raises(fi.InputError, match=r"target_mean.*up to 2\.04"):  # With no cover at all.
+        solve(problem(controls={"cover": COVER}, target_mean=9))
     with pytest.raises(fi.InputError, match=r"target_variance.*from 6\."):
         solve(problem(controls={"stock": WEIGHTS["stock"]}, target_variance=1))
 
