@@ -93,3 +93,12 @@ def test_exponential_utility_of_a_risk_that_is_kept():
     mean = math.exp(RATE * HORIZON) + 0.2 * math.expm1(RATE * HORIZON) / RATE
     exact = mean - aversion / 2 * math.expm1(2 * RATE * HORIZON) / (2 * RATE)
     assert abs(found.value - exact) <= found.error <= 0.05 * abs(exact)
+
+
+def test_an_unbounded_weight_where_the_surplus_may_cross_zero():
+    """It can do no better than amounts, which may be held at a negative surplus too, and beats any schedule."""
+    objective = fi.MeanVariance(horizon=5, target_mean=2)
+    best = fi.solve(insurer(objective, least=0, measure="weight"), tolerance=1e-3)
+    assert (
+        fi.solve(insurer(objective)).value < best.value < fi.solve(insurer(objective), strategy="deterministic").value
+    )

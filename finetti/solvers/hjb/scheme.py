@@ -92,6 +92,15 @@ def carried(model: Model, chosen: Array, old: Array, new: Array) -> Array:
     return result
 
 
+def _wildest_variance(model: Model, x: Array) -> Array:
+    """Where a cost is concave, more noise is always better. Over a horizon this much is as good as any."""
+    horizon = model.payoffs.horizon
+    if math.isinf(horizon) or all(math.isfinite(part.upper - part.lower) for part in model.open_ranges):
+        return np.full_like(x, math.inf)
+    usual = np.max(model.uncontrolled.variance + (model.uncontrolled.drift**2) * horizon)
+    return 1e6 * (usual + (model.scale**2 + model.start**2 + x**2) / horizon)
+
+
 class Scheme:
     """The equations on one mesh. An end of the mesh that is no end of the domain holds a fixed value."""
 
@@ -112,6 +121,7 @@ class Scheme:
         self._may_lean = (self._inward == 0) & (self.nodes != model.payoffs.floor)
         self._absorbing = true_end & (not model.payoffs.average)
         self._absorbing[[0, -1]] &= np.logical_not(model.process.reflects())
+        self._wildest = _wildest_variance(model, self.nodes) * 2 / (self._below + self._above)
         self._step: Step | None = None
         self._held = self._frozen_values()
         self._jump_term = None if model.claims is None else JumpTerm(model, guess, level)
@@ -243,7 +253,8 @@ class Scheme:
             if self._shock_term and rows.shocks:
                 terms.append(self._shock_term.term(rows.shocks, profile, roughly=True))
             residual, size = sum(terms[1:], terms[0]), sum(map(np.abs, terms[1:]), np.abs(terms[0]))
-        return np.where(np.isnan(residual), math.inf, residual), size
+            sound = ~np.isnan(residual) & (rows.ahead - rows.behind <= self._wildest[index])
+        return np.where(sound, residual, math.inf), size
 
     def equations(self, rows: Rows) -> Equations:
         """The linear equations of the policy that gave `rows`, one for every node."""
