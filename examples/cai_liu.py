@@ -27,7 +27,7 @@ def insurer(objective, reinsurer_loading, expected_return, volatility, **book):
 
 target = fi.MeanVariance(horizon=HORIZON, target_mean=TARGET)
 problem = insurer(target, **BASE)
-compared = fi.compare(problem, paths=4000)
+compared = fi.compare(problem, paths=1000)
 print("strategy         variance  simulated")
 for name, row in compared.strategies.items():
     note = "  misses the target" if row.misses_target else ""

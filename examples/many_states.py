@@ -17,7 +17,7 @@ problem = fi.Problem(
     start=start,
     policy={"transfer": fi.Parametric(lambda t, x, gains: -gains @ x, guess=np.zeros(size))},
 )
-best = fi.solve(problem)
+best = fi.solve(problem, tolerance=0.05)
 
 riccati = solve_continuous_are(pull - discount / 2 * np.eye(size), push[:, None], np.eye(size), 0.1)
 exact = start @ riccati @ start + np.trace(noise.T @ riccati @ noise) / discount

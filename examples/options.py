@@ -11,7 +11,7 @@ PRICES = (0, math.inf)
 
 
 def show(name, problem, published):
-    best = fi.solve(problem)
+    best = fi.solve(problem, tolerance=1e-3)
     print(f"{name:34}{best.value:10.5f} ± {best.error:.0e}   published {published}")
     assert abs(best.value - float(published)) <= best.error + 10.0 ** -len(published.partition(".")[2])
     return best

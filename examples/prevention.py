@@ -33,7 +33,7 @@ problem = fi.Problem(
     objective=fi.Ruin(),
     start=START,
 )
-rows = fi.compare(problem, paths=4000).strategies
+rows = fi.compare(problem, paths=1000).strategies
 for name, row in rows.items():
     actions = ", ".join(f"{key} {action:.3f}" for key, action in row.solution.at(START).actions.items())
     print(f"{name:9} {row.value:.6f} ± {row.error:.0e}   simulated {row.simulated.value:.3f}   {actions}")
