@@ -11,6 +11,7 @@ from finetti.control.policies import Rule
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Solution
+from finetti.solvers.regimes.chain import has_regimes
 from finetti.solvers.simulation.coefficients import Coefficients
 from finetti.solvers.simulation.ends import checked_payoff
 from finetti.solvers.simulation.paths import Limits, Outcome, Walker
@@ -57,6 +58,17 @@ def choose_cutoff(model: Model, solved: Solution | None, paths: int, seed: int) 
     if not payoffs.is_exit_probability:
         return AtExit(model, seed)
     raise UnsolvableError("payoffs that run for ever cannot be simulated without a discount; give one, or a horizon")
+
+
+def needs_no_solver(model: Model, paths: int) -> bool:
+    """Whether this is a chance within a horizon that is not long.
+
+    Other paths need a solver to tell where they are safe, or to refuse an infinite value, which no sample shows.
+    """
+    horizon = model.payoffs.horizon
+    if not (model.payoffs.is_exit_probability and math.isfinite(horizon)) or has_regimes(model):
+        return False
+    return not _is_long(AtHorizon(model, horizon).walker, paths)
 
 
 def _is_long(walker: Walker, paths: int) -> bool:

@@ -26,6 +26,8 @@ class Leaper:
         self.share, self.cap, self.lump = constants["share"], constants["cap"], constants["lump_premium"]
         self.slack = ROUNDING * (abs(model.lower) + model.start - model.lower + model.scale)
         self.waiting, self.claim_free = model.uncontrolled.waiting, 0.0
+        self.creeps = bool(self.volatility or self.drift < 0 or self.lump < 0)
+        """Whether anything but a claim can ruin."""
         countable = self.waiting is None and (self.lump >= 0 or model.payoffs.deficit is None)
         if countable and self.claims is not None and 0 < (hit := float(self.claims.survival(0.0))) < 0.75:
             self.claim_free = 1 - hit
@@ -40,14 +42,15 @@ class Leaper:
         waits, lumps, losses = self._draw(rng, (rows, x.size), x)
         if math.isfinite(self.model.payoffs.horizon):
             left = self._end_at_horizon(rng, left, waits, lumps, losses)
-        moves = self.drift * waits
+        # Arrays that are no longer needed are written over, which keeps the work in the cache.
+        moves = np.multiply(waits, self.drift, out=None if self.creeps else waits)
         if self.volatility:
             moves += self.volatility * np.sqrt(waits) * rng.standard_normal(waits.shape)
         gains = moves if lumps is None else moves + self.lump * lumps
-        after = _running_total(x, gains - losses)
+        after = _running_total(x, np.subtract(gains, losses, out=losses))
         fell = after < -self.slack
         crept = np.zeros(fell.shape, bool)
-        if self.volatility or self.drift < 0 or self.lump < 0:  # Otherwise only a claim can ruin.
+        if self.creeps:
             before = np.vstack([x, after[:-1]])
             if lumps is None:
                 crept = self._touches(rng, before, moves, waits)
@@ -68,7 +71,7 @@ class Leaper:
             with np.errstate(divide="ignore"):
                 waits = np.minimum(distance**2 / (abs(self.drift) * distance + self.volatility**2), 1e300)
             horizon = self.model.payoffs.horizon
-            return np.full(shape, 2 * horizon + 1 if math.isfinite(horizon) else waits), None, np.zeros(shape)
+            return np.full(shape, 2.0 * horizon + 1 if math.isfinite(horizon) else waits), None, np.zeros(shape)
         count, lumps = math.prod(shape), None
         if self.waiting is not None:
             waits = self.waiting.sample(rng, count).reshape(shape)
@@ -76,7 +79,8 @@ class Leaper:
             lumps = np.floor(rng.standard_exponential(shape) / -math.log(self.claim_free))
             waits = rng.standard_gamma(lumps + 1) / self.rate
         else:
-            waits = rng.standard_exponential(shape) / (self.rate * (1 - self.claim_free))
+            waits = rng.standard_exponential(shape)
+            waits *= 1 / (self.rate * (1 - self.claim_free))
         sizes = self.claims._sample(rng, count, 0.0) if self.claim_free else self.claims.sample(rng, count)
         losses = self.share * sizes.reshape(shape)
         if math.isfinite(self.cap):
@@ -88,9 +92,14 @@ class Leaper:
     ) -> Array:
         """Strike out, in place, what comes after the horizon. Returns the time then left, negative if it is over."""
         remaining = left - waits.sum(axis=0) + ROUNDING * self.model.payoffs.horizon * (self.waiting is not None)
-        if (i := np.flatnonzero(remaining < 0)).size:
-            whole = waits[:, i]
-            overrun = np.cumsum(whole, axis=0) - left[i]
+        if remaining.min() >= 0:
+            return remaining
+        if not self.creeps:  # Without their claims, the late stretches can do no harm.
+            np.putmask(losses, _running_total(-left, waits.copy()) > ROUNDING * self.model.payoffs.horizon, 0.0)
+        else:
+            i = np.flatnonzero(remaining < 0)
+            whole = waits.take(i, axis=1)
+            overrun = _running_total(-left[i], whole.copy())
             late = overrun > ROUNDING * self.model.payoffs.horizon
             waits[:, i] = kept = np.clip(whole - overrun, 0, whole)
             losses[:, i] = np.where(late, 0.0, losses[:, i])

@@ -20,7 +20,7 @@ class Mesh:
         self._unit = model.scale * _FINEST
         self._shift, self._first = 52 - bits, 1023 << bits
         extent = min(model.upper - model.lower, span * max(model.scale, abs(model.start - self.anchor)))
-        self._cells = int(self._outward(np.array([extent]))[0]) + 1
+        self._cells = int(self._outward(np.array([extent], float))[0]) + 1
         ranks = (self._first + np.arange(self._cells + 1, dtype=np.int64)) << self._shift
         offsets = self._unit * (ranks.view(np.float64) - 1)
         self._mirrored = self.anchor > model.lower
@@ -29,9 +29,16 @@ class Mesh:
         self.nodes: Array = np.clip(self.anchor + offsets, model.lower, model.upper)
 
     def _outward(self, distance: Array) -> Array:
-        return ((distance * (1 / self._unit) + 1).view(np.int64) >> self._shift) - self._first
+        """The number of cells up to each distance, which is written over."""
+        distance *= 1 / self._unit
+        distance += 1
+        rank = distance.view(np.int64)
+        rank >>= self._shift
+        rank -= self._first
+        return rank
 
     def cell(self, x: Array) -> Array:
         """The index of the node to the left of each state; beyond the mesh, that of the outermost cell."""
-        rank = np.minimum(self._outward(np.abs(x - self.anchor)), self._cells - 1)
+        rank = self._outward(np.abs(x - self.anchor if self.anchor else x, dtype=float))
+        rank[rank >= self._cells] = self._cells - 1
         return self._cells + np.where(x < self.anchor, ~rank, rank) if self._mirrored else rank

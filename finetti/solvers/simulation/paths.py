@@ -93,9 +93,10 @@ class Walker:
         while path.size:
             budget, passes = budget - path.size - PASS_OVERHEAD, passes + 1
             outcome.exhausted = budget < 0
-            quarter, before = np.minimum(4 / (limits.time or 1.0) * t, 3).astype(int), gain[0].copy()
+            began, before = t, gain[0].copy()
             t, left, paid, fresh = self.advance(rng, t, x, gain, live, clock, limits.time)
             if pays and payoffs.discount:
+                quarter = np.minimum(4 / (limits.time or 1.0) * began, 3).astype(int)
                 outcome.quarters += np.bincount(quarter, np.abs(gain[0] - before) * live[0], 4)
             # A solver's values hold only where the wait for a claim starts afresh.
             fresh |= outcome.exhausted and (math.isfinite(limits.time) or budget < -limits.steps * shape[1])
@@ -109,7 +110,7 @@ class Walker:
                 and not (self.coefficients.timed or self.stepper.bands.timed)
             ):
                 done |= np.stack([self._at_rest(t, row) for row in x])
-            row, i = np.nonzero(done & live)
+            row, i = np.divmod(np.flatnonzero(done & live), path.size)
             if not i.size:
                 continue
             exits = left[row, i]
@@ -142,7 +143,8 @@ class Walker:
         if twins:  # One that has ended shadows the other, so as not to hold back its steps.
             x[:] = np.where(live, x, x[::-1])
         step, rate = self.sizes.at(t, x)
-        dt = np.minimum(step, until - t)
+        rest = until - t
+        dt = np.minimum(step, rest)
         if self.waiting is not None:
             due, dt = clock <= dt + ROUNDING * t, np.minimum(clock, dt)
             clock -= dt
@@ -152,7 +154,7 @@ class Walker:
                 wait = rng.standard_exponential(t.size) / rate
             due, dt = wait < dt, np.minimum(wait, dt)
         if not live.all():
-            dt = np.where(live.any(axis=0), dt, 0.0)
+            dt[~live.any(axis=0)] = 0.0
         noise, left = stepper.noise(rng, dt, len(x)), np.zeros(x.shape, bool)
         above = x >= self.model.payoffs.soft_floor if self._sinks else None
         x[0], left[0], paid = stepper.step(t, x[0], dt, noise)
@@ -163,7 +165,7 @@ class Walker:
             left[1] |= crossed
         if above is not None:  # The drift alone may take the state below the soft floor.
             gain += stepper.drop_penalty * (above & (x < self.model.payoffs.soft_floor))
-        t = np.where(dt >= until - t, until, t + dt)
+        t = np.where(dt >= rest, until, t + dt)
         owed = left & (self.model.payoffs.deficit is None)
         if claims is not None or marks is not None:
             i, count = slice(None) if due.all() else np.flatnonzero(due), int(np.count_nonzero(due))
@@ -171,15 +173,15 @@ class Walker:
             thinned = isinstance(rate, np.ndarray) or (claims is not None and marks is not None)
             chance = rng.random(count) if thinned else None
             for states, gains, gone, pays in zip(x, gain, left, owed, strict=True):
-                draw = (
-                    None if chance is None else stepper.thin(t[i], states[i], np.broadcast_to(rate, t.shape)[i], chance)
-                )
-                change = stepper.change(t[i], states[i], sizes, drawn, draw)
-                states[i], fell, deep, costs = stepper.jump(t[i], states[i], change)
+                now, met = t[i], states[i]
+                draw = None if chance is None else stepper.thin(now, met, np.broadcast_to(rate, t.shape)[i], chance)
+                states[i], fell, deep, costs = stepper.jump(now, met, stepper.change(now, met, sizes, drawn, draw))
                 if isinstance(costs, np.ndarray):
                     gains[i] += costs * ~gone[i]
-                pays[i] |= deep & ~gone[i]
-                gone[i] |= fell
+                if (ended := np.flatnonzero(fell | deep)).size:
+                    j = ended if isinstance(i, slice) else i[ended]
+                    pays[j] |= deep[ended] & ~gone[j]
+                    gone[j] |= fell[ended]
         return t, left, owed & (not stepper.pays_ends), np.ones(t.size, bool) if self.waiting is None else due
 
     def _at_rest(self, t: Array, x: Array) -> Array:
@@ -193,7 +195,7 @@ class Walker:
         x, left = np.full(path.size, model.start - model.lower), np.full(path.size, limits.time)
         budget = _CHEAPNESS * limits.steps * path.size
         while path.size:
-            rows = leaper.rows(path.size, float(left.max()))
+            rows = leaper.rows(path.size, float(left.mean()))
             budget -= rows * path.size + _CHEAPNESS * PASS_OVERHEAD
             outcome.exhausted = budget < 0
             outcome.overlooked += OVERLOOKED * rows * path.size * leaper.claim_free / (1 - leaper.claim_free)
@@ -202,5 +204,5 @@ class Walker:
             cut = ~over & ((x >= limits.level - model.lower) | outcome.exhausted)
             outcome.payoff[0, path[paid]] = model.payoffs.on_exit
             outcome.state[0, path[cut]] = model.lower + x[cut]
-            going = ~(over | cut)
+            going = np.flatnonzero(~(over | cut))
             path, x, left = path[going], x[going], left[going]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import partial
+from functools import cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -58,7 +58,18 @@ def over_blocks(
 def _run_blocks(
     run: Callable[[np.random.Generator, int, int], Result], seed: int, stream: Stream, paths: int, firsts: range
 ) -> list[Result]:
+    _keep_freed_memory()
     return [run(*_block(seed, stream, paths, BLOCK, first), first) for first in firsts]
+
+
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large array, never touched, so that the C library keeps smaller ones for reuse.
+
+    glibc otherwise returns each step's arrays to the system, and taking them back costs as much as the draws.
+    See M_MMAP_THRESHOLD in mallopt(3).
+    """
+    np.empty(2**21)
 
 
 @dataclass

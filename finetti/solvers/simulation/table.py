@@ -1,6 +1,7 @@
 """Functions of the state, tabulated only where straight lines reproduce them."""
 
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -40,23 +41,32 @@ class Table:
                 break
         order = np.argsort(np.concatenate(starts), kind="stable")
         self._starts = np.concatenate(starts)[order]
-        self._pieces = {name: np.hstack([piece[name] for piece in pieces])[:, order] for name in self._values}
+        self._pieces = {name: np.hstack([each[name] for each in pieces]).take(order, 1) for name in self._values}
 
     def read(self, x: Array, names: list[str]) -> tuple[Columns, Array]:
         """The named functions at `x`, and the indices of the states for which the table has no answer."""
         nodes, cell = self._mesh.nodes, self._mesh.cell(x)
-        offset = x - nodes.take(cell)
-        found = {name: self._values[name].take(cell) + self._slopes[name].take(cell) * offset for name in names}
-        rough = np.flatnonzero(np.isnan(sum(found.values())))
+        offset = x - nodes.take(cell, mode="clip")
+        found = {name: _on_line(self._values[name], self._slopes[name], cell, offset) for name in names}
+        rough = np.flatnonzero(np.isnan(reduce(np.add, found.values())))
         if not rough.size:
             return found, rough
         x = x[rough]
-        piece = np.searchsorted(self._starts, x, side="right") - 1
+        piece = self._starts.searchsorted(x, side="right") - 1
         offset = np.where((x < nodes[0]) | (x > nodes[-1]), np.nan, x - self._starts[piece])
+        unknown = np.zeros(x.size, bool)
         for name in names:
-            values, slopes = self._pieces[name][:, piece]
-            found[name][rough] = values + slopes * offset
-        return found, rough[np.isnan(sum(found[name][rough] for name in names))]
+            values, slopes = self._pieces[name]
+            found[name][rough] = line = _on_line(values, slopes, piece, offset)
+            unknown |= np.isnan(line)
+        return found, rough[unknown]
+
+
+def _on_line(values: Array, slopes: Array, index: Array, offset: Array) -> Array:
+    line = slopes.take(index, mode="clip")  # Clipping is quicker than checking the bounds.
+    line *= offset
+    line += values.take(index, mode="clip")
+    return line
 
 
 def _lines(function: Callable[[Array], Columns], left: Array, right: Array) -> tuple[Columns, Columns, Array]:
