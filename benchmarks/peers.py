@@ -118,8 +118,8 @@ def retention(options: argparse.Namespace) -> Iterator[Row]:
     yield Row("finetti", options.problem.stem, run, error, target=target, met=error <= 1e-5 and run.later < 1)
 
 
-def simulation(options: argparse.Namespace, paths: int = 200_000) -> Iterator[Row]:
-    """Simulating the classical model: 200,000 paths of 400 claims"""
+def simulation(options: argparse.Namespace, paths: int = 100_000) -> Iterator[Row]:
+    """Simulating the classical model: 100,000 paths of 300 claims"""
     from peers_exact import ruin_within
 
     true = ruin_within(**work.CLASSICAL)
@@ -169,7 +169,7 @@ def scaling(options: argparse.Namespace) -> Iterator[Row]:
     for what, task, count, growth in (
         ("nodes", work.on_nodes, 2_000, 10.5),
         ("claims", work.on_claims, 100_000, 10.5),
-        ("paths", work.simulation, 20_000, 1.5),
+        ("paths", work.simulation, 10_000, 1.5),
     ):
         tasks = partial(task, count), partial(task, 10 * count)
         few, many = (measure(each, seconds=0.5) for each in tasks)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from measure import KEPT
 
-CLASSICAL = {"start": 80.0, "horizon": 400.0, "premium": 1.02}
+CLASSICAL = {"start": 70.0, "horizon": 300.0, "premium": 1.02}
 """Ruin is rare and never out of reach, so nearly every path runs to the horizon."""
 
 
@@ -47,7 +47,8 @@ def lomax(x: np.ndarray, tolerance: float) -> np.ndarray:
 def erlang(x: np.ndarray, tolerance: float) -> np.ndarray:
     import finetti as fi
 
-    return _ruin(fi.Gamma(shape=3, mean=1), 0.25, x, tolerance)
+    process = fi.CramerLundberg(claim_rate=1, loading=0.25, claims=fi.Gamma(shape=3, mean=1))
+    return fi.solve(fi.Problem(process=process, objective=fi.Ruin(), start=0), tolerance=tolerance).at(x).value
 
 
 def retention(path: Path, tolerance: float) -> float:

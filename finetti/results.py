@@ -1,8 +1,9 @@
 """What solvers and studies return: immutable, in the user's own names and units."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -54,6 +55,47 @@ class Point:
 
     def to_dict(self) -> dict[str, Any]:
         return plain(vars(self))
+
+
+class Points(Sequence[Point]):
+    """A tuple of points that is built on first use: building a thousand takes longer than solving for them."""
+
+    def __init__(self, whole: Point) -> None:
+        self.whole = whole
+
+    @cached_property
+    def _each(self) -> tuple[Point, ...]:
+        whole = self.whole
+        actions = ({name: action[i] for name, action in whole.actions.items()} for i in range(len(self)))
+        return tuple(map(Point, whole.state, whole.value, whole.error, actions))
+
+    def __len__(self) -> int:
+        return len(self.whole.state)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._each[index]
+
+    def __iter__(self) -> Iterator[Point]:
+        return iter(self._each)
+
+    def __eq__(self, other: object) -> bool:
+        return self._each == (other._each if isinstance(other, Points) else other)
+
+    def __add__(self, other: Sequence[Point]) -> tuple[Point, ...]:
+        return (*self, *other)
+
+    def __radd__(self, other: Sequence[Point]) -> tuple[Point, ...]:
+        return (*other, *self)
+
+    def __repr__(self) -> str:
+        return repr(self._each)
+
+
+def columns(points: Sequence[Point]) -> tuple[Array, Array, Array]:
+    """The states, values and errors."""
+    if isinstance(points, Points):
+        return points.whole.state, points.whole.value, points.whole.error
+    return floats([p.state for p in points]), floats([p.value for p in points]), floats([p.error for p in points])
 
 
 Curve = Callable[[Array, float], Point]
@@ -115,7 +157,7 @@ class Solution:
     error: float
     method: str
     policy: Mapping[str, Policy]
-    points: tuple[Point, ...] = field(repr=False)
+    points: Sequence[Point] = field(repr=False)
     """The answer at each state that was asked for."""
     tolerance: float = field(repr=False)
     """The relative error that the solver aimed for."""
@@ -142,10 +184,11 @@ class Solution:
 
     @property
     def tolerance_met(self) -> bool:
-        answers = [(self.value, self.error), *((point.value, point.error) for point in self.points)]
+        _, values, errors = columns(self.points)
+        sizes, errors = np.abs(np.append(self.value, values)), np.append(self.error, errors)
         # A sum of money may be zero, and then its rounding is judged beside the other answers.
-        largest = 0.0 if self._model.payoffs.is_exit_probability else max(abs(value) for value, _ in answers)
-        return all(error <= self.tolerance * abs(value) + 1e-14 * largest + NEGLIGIBLE for value, error in answers)
+        largest = 0.0 if self._model.payoffs.is_exit_probability else sizes.max()
+        return bool((errors <= self.tolerance * sizes + 1e-14 * largest + NEGLIGIBLE).all())
 
     def at(self, state: ArrayLike, tolerance: float | None = None) -> Point:
         """The value and the actions at any state, or array of states. Far from those solved for, it solves again."""

@@ -10,7 +10,6 @@ from contextlib import contextmanager
 import click
 from rich import box
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.segment import Segment, SegmentLines
 from rich.table import Table
 from rich.text import Text
@@ -67,6 +66,8 @@ def complain(level: str, message: str) -> None:
 @contextmanager
 def progress_bar() -> Iterator[None]:
     """Show how far the work is, if it takes a while and standard error is a terminal."""
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+
     if not sys.stderr.isatty():
         yield
         return

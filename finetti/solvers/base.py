@@ -10,7 +10,7 @@ import numpy as np
 from finetti.arrays import Array
 from finetti.errors import UnsolvableError
 from finetti.model import Model
-from finetti.results import Curve, Point, Solution, read_curve
+from finetti.results import Curve, Point, Points, Solution, read_curve
 
 
 class Solver(ABC):
@@ -55,7 +55,7 @@ def solution(
         error=float(found.error[0]),
         method=method,
         policy=MappingProxyType(dict(solved.policy)),
-        points=tuple(found[i] for i in range(1, len(found.state))),
+        points=Points(found[1:]),
         tolerance=tolerance,
         _model=solved,
         _curve=curve,

@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from finetti.plots import plot_paths, plot_rows, plot_values
 from finetti.processes import Regimes
 from finetti.results import Simulation, Solution, plain
-from finetti.solvers.simulation import sample_paths
 from finetti.vector_results import VectorSolution
 
 if TYPE_CHECKING:
@@ -68,6 +66,9 @@ class Comparison:
 
         With several states or regimes: each value at the start, beside its simulation.
         """
+        from finetti.plots import plot_paths, plot_rows, plot_values
+        from finetti.solvers.simulation import sample_paths
+
         solutions = {name: row.solution for name, row in self.strategies.items()}
         first, runs = next(iter(self.strategies.values())), self._runs
         if isinstance(first.solution, VectorSolution) or isinstance(first.solution._model.process, Regimes):

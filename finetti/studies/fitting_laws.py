@@ -11,7 +11,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
+import scipy
 
 from finetti.arrays import Array
 
@@ -158,14 +158,14 @@ class Gamma(Family):
             return u
 
         def mean_less_one(v: float) -> float:
-            upper, lower = special.gammaincc([shape + 1, shape], math.exp(v) * threshold)
+            upper, lower = scipy.special.gammaincc([shape + 1, shape], math.exp(v) * threshold)
             return float(math.exp(u - v) * upper / lower - 1) if lower else -1.0
 
         return _root(mean_less_one, u - 0.01, max(u, 0) - math.log1p(-threshold) + 0.01)
 
     def likelihood(self, u: float, v: float) -> float:
         shape, rate = math.exp(u), math.exp(v)
-        kept = special.gammaincc(shape, rate * self.sample.threshold)
+        kept = scipy.special.gammaincc(shape, rate * self.sample.threshold)
         density = shape * v - math.lgamma(shape) + (shape - 1) * self.sample.log_mean - rate
         return density - math.log(kept) if kept > 1e-290 else math.nan
 
@@ -216,13 +216,13 @@ class Lognormal(Family):
             return mean
         gap = mean - cut  # The mean excess of a standard normal over its cut must equal this.
         return cut - _root(
-            lambda a: math.sqrt(2 / math.pi) / special.erfcx(a / 2**0.5) - a - gap, -gap - 1, 1 + 1 / gap
+            lambda a: math.sqrt(2 / math.pi) / scipy.special.erfcx(a / 2**0.5) - a - gap, -gap - 1, 1 + 1 / gap
         )
 
     def likelihood(self, u: float, v: float) -> float:
         sample, sd = self.sample, math.exp(u)
         squares = (sample.log_sd / sd) ** 2 + (sample.log_mean / sd - v) ** 2
-        kept = float(special.log_ndtr(v - sample.log_threshold / sd))
+        kept = float(scipy.special.log_ndtr(v - sample.log_threshold / sd))
         return -sample.log_mean - u - (math.log(2 * math.pi) + squares) / 2 - kept
 
     def log_parameters(self, u: float, v: float) -> tuple[float, float]:

@@ -8,7 +8,7 @@ import math
 from itertools import product
 
 import numpy as np
-from scipy import special
+import scipy
 
 from finetti.arrays import Array
 from finetti.studies.fitting_laws import Estimate, NoFitError, Sample, exponential
@@ -40,12 +40,15 @@ def exponential_mixture(sample: Sample) -> Estimate:
 def _loss(point: Array, excesses: Array, shares: Array) -> tuple[float, Array]:
     """Minus the mean log-likelihood, and its gradient."""
     odds, rates = point[0], np.exp(point[1:])
-    first = special.log_expit(odds) + point[1] - rates[0] * excesses
-    second = special.log_expit(-odds) + point[2] - rates[1] * excesses
+    first = scipy.special.log_expit(odds) + point[1] - rates[0] * excesses
+    second = scipy.special.log_expit(-odds) + point[2] - rates[1] * excesses
     density = np.logaddexp(first, second)
     in_first = shares * np.exp(first - density)
     parts = zip((in_first, shares - in_first), rates, strict=True)
-    slopes = [in_first.sum() - special.expit(odds), *(part.sum() - rate * (part @ excesses) for part, rate in parts)]
+    slopes = [
+        in_first.sum() - scipy.special.expit(odds),
+        *(part.sum() - rate * (part @ excesses) for part, rate in parts),
+    ]
     return -float(shares @ density), -np.array(slopes)
 
 
@@ -59,7 +62,7 @@ def _search(excesses: Array) -> Array:
     peaks = [
         minimize(
             _loss,
-            [special.logit(weight), math.log(ratio * (rate := weight / ratio + 1 - weight)), math.log(rate)],
+            [scipy.special.logit(weight), math.log(ratio * (rate := weight / ratio + 1 - weight)), math.log(rate)],
             args=grouped,
             jac=True,
             method="L-BFGS-B",
@@ -80,7 +83,7 @@ def _estimate(point: Array, covariance: Array, sample: Sample, mean: float, like
     """A problem file states the weights before conditioning on the threshold."""
     rates = np.exp(point[1:]) / mean
     lost = rates * sample.threshold * [1, -1]
-    weights, slope = special.expit((point[0] + lost.sum()) * np.array([1, -1])), np.append(1.0, lost)
+    weights, slope = scipy.special.expit((point[0] + lost.sum()) * np.array([1, -1])), np.append(1.0, lost)
     if not weights.all():
         raise NoFitError("one part all but vanishes above the threshold")
     weight_error = float(weights.prod() * np.sqrt(slope @ covariance @ slope))

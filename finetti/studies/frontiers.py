@@ -14,10 +14,8 @@ from finetti.control import Policy
 from finetti.errors import FinettiError, InputError
 from finetti.model import Model
 from finetti.objectives import MeanVariance
-from finetti.plots import plot_frontiers
 from finetti.problem import Problem
 from finetti.results import checked_states, plain
-from finetti.solvers.final.checks import growth_rate
 from finetti.studies.checks import check_problem, is_the_strategys
 from finetti.studies.solving import solve
 from finetti.studies.strategies import policy_of, worth_comparing
@@ -46,6 +44,8 @@ class Frontier:
 
     def plot(self) -> "Figure":
         """The target mean against the least standard deviation."""
+        from finetti.plots import plot_frontiers
+
         return plot_frontiers(
             {
                 name: (floats([point.mean for point in points]), floats([point.variance for point in points]))
@@ -129,6 +129,8 @@ def _default_means(problem: Problem, held: Problem) -> Array:
 
 def _curve(problem: Problem, means: Array) -> tuple[tuple[FrontierPoint, ...], FinettiError | None]:
     """The points at rising `means`, as far as they can be reached, and why the next one cannot."""
+    from finetti.solvers.final.checks import growth_rate
+
     model, failure = problem.lower(), None
     if (rate := growth_rate(model)) is None:
         points: list[FrontierPoint] = []

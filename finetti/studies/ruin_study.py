@@ -14,10 +14,10 @@ from finetti.errors import InfiniteValueError, InputError, UnsolvableError, sugg
 from finetti.model import Model
 from finetti.objectives import Ruin
 from finetti.problem import Problem
-from finetti.results import NEGLIGIBLE, Solution, checked_states
+from finetti.results import NEGLIGIBLE, Solution, checked_states, columns
 from finetti.solvers.closed_form.base import NotApplicableError
 from finetti.solvers.closed_form.capped import RuinUnderBarrier, ceiling
-from finetti.solvers.regimes import has_regimes
+from finetti.solvers.regimes.chain import has_regimes
 from finetti.solvers.ruin.adjustment import adjustment_coefficient
 from finetti.solvers.ruin.approximations import APPROXIMATIONS, Formula, approximation
 from finetti.solvers.ruin.book import book_of
@@ -90,7 +90,7 @@ def ruin(
         capital=None if capital is None else capital[0],
         capital_error=None if capital is None else capital[1],
         capital_for=capital_for,
-        points=tuple(Chance(float(point.state), float(point.value), float(point.error)) for point in exact.points),
+        points=tuple(map(Chance, *(column.tolist() for column in columns(exact.points)))),
         causes=MappingProxyType(by_cause),
         deficit=MappingProxyType({size: chances for size, (chances, _) in deficits.items()}),
         approximations=MappingProxyType(approximations),
@@ -185,7 +185,7 @@ def _remarks(problem: Problem, exact: Solution, capital_for: float | None) -> li
         )
     if not all(policy.is_steady for policy in model.policy.values()) and _loading(model) is not None:
         remarks.append("The loading is that of the actions at the start.")
-    if model.start >= model.lower and any(point.state < model.lower for point in exact.points):
+    if model.start >= model.lower and columns(exact.points)[0].min() < model.lower:
         remarks.append(f"Below the floor of {model.lower:g}, ruin has already happened.")
     return remarks
 

@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from types import MappingProxyType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from finetti import progress
 from finetti.errors import UnsolvableError
 from finetti.problem import Problem
 from finetti.results import Solution, plain
-from finetti.solvers.adjoint.slopes import Direction, by_envelope, by_solves
 from finetti.studies.solving import solve
 from finetti.studies.stated_numbers import stated_numbers
+
+if TYPE_CHECKING:
+    from finetti.solvers.adjoint.slopes import Direction
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ def sensitivity(problem: Problem, *, tolerance: float | None = None) -> Sensitiv
 
     `tolerance` is that of the solve. Each derivative has its own error, which shrinks with it.
     """
+    from finetti.solvers.adjoint.slopes import by_envelope, by_solves
+
     best = solve(problem, tolerance=tolerance)
     stated = {key: (number, put) for key, number, put in stated_numbers(problem)}
     directions = {key: _direction(problem, *each) for key, each in stated.items()}
@@ -96,6 +100,8 @@ def _is_over(problem: Problem) -> bool:
     return not problem.is_vector and (model := problem.lower()).start < model.lower and not model.can_rescue
 
 
-def _direction(problem: Problem, number: float, put: Callable[[float], Problem]) -> Direction:
+def _direction(problem: Problem, number: float, put: Callable[[float], Problem]) -> "Direction":
+    from finetti.solvers.adjoint.slopes import Direction
+
     size = abs(number) or (1.0 if problem.is_vector else problem.lower().scale)
     return Direction(lambda change: put(number + change).lower(), size, is_guess=not number)

@@ -14,7 +14,6 @@ from finetti.problem import Problem
 from finetti.results import Solution, checked_states
 from finetti.solvers import Solver
 from finetti.solvers.selection import solve_model
-from finetti.solvers.vector_selection import solve_vector
 from finetti.studies.bootstrap import Figures, Resampling, figures_of
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.stationary_report import LongRunSolution
@@ -63,6 +62,8 @@ def _figures(
 def _solve_several(
     problem: Problem, strategy: str | None, solver: str | Solver | None, at: ArrayLike | None, tolerance: float | None
 ) -> Solution:
+    from finetti.solvers.vector_selection import solve_vector
+
     model = problem.lower_vector()
     if strategy is not None:
         families = {family.kind: family for family in (Adaptive, Deterministic, Constant)}

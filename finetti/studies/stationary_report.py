@@ -10,13 +10,13 @@ from numpy.typing import ArrayLike
 from finetti.control import Adaptive, Policy, Threshold
 from finetti.errors import UnsolvableError
 from finetti.model import Model
-from finetti.plots import TOLERANCE, Spread, plot_solution, plot_spread
 from finetti.regions import regions
 from finetti.results import Solution, plain
-from finetti.solvers.long_run.stationary import stationary_law
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from finetti.plots import Spread
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,8 @@ class StationaryReport:
 
     def plot(self, states: ArrayLike | None = None) -> "Figure":
         """The density and the distribution function against the surplus."""
+        from finetti.plots import plot_spread
+
         return plot_spread(_spread(self._model), self._model.floor, states)
 
     def to_dict(self) -> dict[str, Any]:
@@ -85,6 +87,8 @@ class LongRunSolution(Solution):
 
     def plot(self, states: ArrayLike | None = None) -> "Figure":
         """The stationary density, where it is known, and each control's action against the surplus."""
+        from finetti.plots import plot_solution
+
         try:
             spread = _spread(with_thresholds(self._model))
         except UnsolvableError:
@@ -104,7 +108,10 @@ def with_thresholds(model: Model) -> Model:
     return model.with_policy(found)
 
 
-def _spread(model: Model) -> Spread:
+def _spread(model: Model) -> "Spread":
+    from finetti.plots import TOLERANCE, Spread
+    from finetti.solvers.long_run.stationary import stationary_law
+
     law = stationary_law(model, TOLERANCE)
     far, low, high = law.quantile([0.01, 0.2, 0.995])[0].tolist()
     # A heavy tail must not squeeze the rest out of view.

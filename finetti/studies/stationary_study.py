@@ -10,8 +10,7 @@ from finetti.model import Model
 from finetti.problem import Problem
 from finetti.results import NEGLIGIBLE, checked_states
 from finetti.solvers.closed_form.base import NotApplicableError
-from finetti.solvers.long_run.stationary import stationary_law
-from finetti.solvers.regimes import has_regimes
+from finetti.solvers.regimes.chain import has_regimes
 from finetti.studies.checks import check_problem, checked
 from finetti.studies.solving import solve
 from finetti.studies.stationary_report import LawPoint, Quantile, StationaryReport, with_thresholds
@@ -25,6 +24,8 @@ def stationary(problem: Problem, *, at: ArrayLike | None = None, tolerance: floa
 
     The relative `tolerance` holds for the density and the distribution function at every state in `at`.
     """
+    from finetti.solvers.long_run.stationary import stationary_law
+
     check_problem(problem)
     states = checked_states(problem.start if at is None else at).ravel()
     aim = TOLERANCE if tolerance is None else checked("tolerance", tolerance, "a relative error between 0 and 1", 0, 1)

@@ -193,6 +193,8 @@ class Law(Component):
         return math.log1p(gain) if gain > -1 + 1e-10 else math.nan
 
     def _tilted(self, tilt: Tilt, limit: float) -> float:
+        if not tilt.rate and tilt.order and limit == math.inf:
+            return self.moment(tilt.order)
         if not tilt.rate:
             return float(self.limited_moment(limit, tilt.order)) if tilt.order else 0.0
         if math.isinf(limit) and tilt.rate >= self.abscissa:

@@ -7,8 +7,8 @@ from functools import cached_property
 from typing import Annotated, Any
 
 import numpy as np
+import scipy
 from pydantic import PlainValidator
-from scipy import special
 
 from finetti.arrays import Array, floats
 from finetti.errors import InputError
@@ -24,7 +24,7 @@ _BUILT_IN: dict[str, Callable[..., Law]] = {
     "erlang": lambda a, scale: Gamma(shape=a, mean=a * scale),
     "lomax": lambda c, scale: Lomax(shape=c, scale=scale),
     "lognorm": lambda s, scale: Lognormal(log_sd=s, mean=scale * np.exp(s * s / 2)),
-    "weibull_min": lambda c, scale: Weibull(shape=c, mean=scale * special.gamma(1 + 1 / c)),
+    "weibull_min": lambda c, scale: Weibull(shape=c, mean=scale * scipy.special.gamma(1 + 1 / c)),
 }
 _MOST_ATOMS = 2**21
 

@@ -5,7 +5,7 @@ from abc import abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy import special
+import scipy
 
 from finetti.arrays import Array, floats
 from finetti.component import Positive
@@ -53,10 +53,10 @@ class _Parametric(Law):
 
 def _gamma_share(shape: float, z: Array, above: bool) -> Array:
     if not (above and 0.01 <= shape < 1.5):
-        return (special.gammaincc if above else special.gammainc)(shape, z)
+        return (scipy.special.gammaincc if above else scipy.special.gammainc)(shape, z)
     # Near zero SciPy's upper function is ten times slower than the lower, and the subtraction costs under 1e-13.
     return np.piecewise(
-        z, [z <= 1.1], [lambda z: 1 - special.gammainc(shape, z), lambda z: special.gammaincc(shape, z)]
+        z, [z <= 1.1], [lambda z: 1 - scipy.special.gammainc(shape, z), lambda z: scipy.special.gammaincc(shape, z)]
     )
 
 
@@ -91,7 +91,7 @@ class Exponential(_Parametric):
 
     def _limited(self, y: Array, order: int) -> Array:
         z = y / self.mean
-        return self._whole(order) * (-np.expm1(-z) if order == 1 else special.gammainc(order, z))
+        return self._whole(order) * (-np.expm1(-z) if order == 1 else scipy.special.gammainc(order, z))
 
     def _excess(self, y: Array, order: int) -> Array:
         z = np.minimum(y / self.mean, 800.0)
@@ -128,11 +128,11 @@ class Gamma(_Parametric):
             z = fraction = y[far] / self._scale
             for k in range(12, 0, -1):  # Legendre's continued fraction, which is quick this far out.
                 fraction = z + 2 * k - 1 - self.shape - k * (k - self.shape) / fraction
-            logs[far] = self.shape * np.log(z) - z - special.gammaln(self.shape) - np.log(fraction)
+            logs[far] = self.shape * np.log(z) - z - scipy.special.gammaln(self.shape) - np.log(fraction)
         return logs
 
     def _whole(self, order: int) -> float:
-        return np.float64(self._scale) ** order * special.poch(self.shape, order)
+        return np.float64(self._scale) ** order * scipy.special.poch(self.shape, order)
 
     def _share(self, y: Array, order: int, above: bool) -> Array:
         return _gamma_share(self.shape + order, y / self._scale, above)
@@ -140,7 +140,7 @@ class Gamma(_Parametric):
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         if not above:
             return rng.gamma(self.shape, self._scale, count)
-        return self._scale * special.gammainccinv(self.shape, _tail_levels(self, rng, count, above))
+        return self._scale * scipy.special.gammainccinv(self.shape, _tail_levels(self, rng, count, above))
 
 
 class Weibull(_Parametric):
@@ -150,7 +150,7 @@ class Weibull(_Parametric):
 
     @cached_property
     def _scale(self) -> float:
-        return self.mean / special.gamma(1 + 1 / self.shape)
+        return self.mean / scipy.special.gamma(1 + 1 / self.shape)
 
     @property
     def abscissa(self) -> float:
@@ -167,7 +167,7 @@ class Weibull(_Parametric):
             return (y / self._scale) ** self.shape
 
     def _whole(self, order: int) -> float:
-        return self._scale**order * special.gamma(1 + order / self.shape)
+        return self._scale**order * scipy.special.gamma(1 + order / self.shape)
 
     def _survival(self, y: Array) -> Array:
         return np.exp(-self._hazard(y))
@@ -201,12 +201,12 @@ class Lognormal(_Parametric):
 
     def _share(self, y: Array, order: int, above: bool) -> Array:
         score = self._score(y) - order * self.log_sd
-        return special.ndtr(-score if above else score)
+        return scipy.special.ndtr(-score if above else score)
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:
         if not above:
             return rng.lognormal(self._log_mean, self.log_sd, count)
-        return np.exp(self._log_mean - self.log_sd * special.ndtri(_tail_levels(self, rng, count, above)))
+        return np.exp(self._log_mean - self.log_sd * scipy.special.ndtri(_tail_levels(self, rng, count, above)))
 
 
 class Lomax(Law):
@@ -240,19 +240,21 @@ class Lomax(Law):
     def _limited(self, y: Array, order: int) -> Array:
         ratio = self._ratio(y)
         if order > 1 and self.shape >= order + 1:
-            return self._excess(np.zeros(1), order) * special.betainc(order, self.shape - order, ratio / (1 + ratio))
+            return self._excess(np.zeros(1), order) * scipy.special.betainc(
+                order, self.shape - order, ratio / (1 + ratio)
+            )
         # Expand Y^(order − 1) in powers of 1 + Y / scale; exprel passes smoothly through the logarithmic cases.
         log = np.log1p(ratio)
         terms = (
             math.comb(order - 1, k)
             * (-1) ** (order - 1 - k)
-            * special.exprel(np.minimum((k + 1 - self.shape) * log, 700))
+            * scipy.special.exprel(np.minimum((k + 1 - self.shape) * log, 700))
             for k in range(order)
         )
         limited = order * np.float64(self.scale) ** order * log * sum(terms)
         if order > 1:
             small = ratio < 0.1  # Where those terms cancel.
-            limited[small] = y[small] ** order * special.hyp2f1(self.shape, order, order + 1, -ratio[small])
+            limited[small] = y[small] ** order * scipy.special.hyp2f1(self.shape, order, order + 1, -ratio[small])
         return limited
 
     def _sample(self, rng: np.random.Generator, count: int, above: float | None) -> Array:

@@ -20,7 +20,7 @@ from finetti.solvers.final.utility_hjb import framed_utility
 from finetti.solvers.hjb.curve import MeshCurve
 from finetti.solvers.hjb.frontier import Frame
 from finetti.solvers.hjb.refinement import extrapolate
-from finetti.solvers.regimes import has_regimes
+from finetti.solvers.regimes.chain import has_regimes
 
 Slope = tuple[float, float]
 """A derivative and its error."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from finetti.arrays import Array, floats
 from finetti.control import ProportionalReinsurance
@@ -18,6 +17,8 @@ class BrownianRuin(ClosedForm):
     """The exponential solves the HJB equation, so the best constant action is also the best adaptive one."""
 
     def answer(self, model: Model) -> Answer:
+        from scipy.linalg import block_diag
+
         insurer, process = brownian_insurer(model), model.process
         assert isinstance(process, DiffusionSurplus)
         require(not insurer.interest, "it needs no interest")

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy import special
+import scipy
 
 from finetti.arrays import Array
 from finetti.model import Model
@@ -29,9 +29,9 @@ def normal_tails(insurer: Insurer, choice: Choice) -> Answer:
     def exponent(distance: Array, drift: float) -> Array:
         first, rise = unit * drift, np.minimum(unit * interest * distance, 1e100)
         if first < 0:
-            return special.log_ndtr(-first) - special.log_ndtr(-first - rise)
+            return scipy.special.log_ndtr(-first) - scipy.special.log_ndtr(-first - rise)
         # Taking the Gaussian factor out keeps the accuracy when both tails are tiny, as under slight interest.
-        ratio = special.erfcx((first + rise) / math.sqrt(2)) / special.erfcx(first / math.sqrt(2))
+        ratio = scipy.special.erfcx((first + rise) / math.sqrt(2)) / scipy.special.erfcx(first / math.sqrt(2))
         return rise * (first + rise / 2) - np.log(ratio)
 
     def formula(distance: Array) -> tuple[Array, Array]:

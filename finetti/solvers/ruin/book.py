@@ -9,6 +9,8 @@ from finetti.model import Model
 from finetti.processes.laws import Law
 from finetti.solvers.closed_form.base import require
 
+_NUMBERS = ("drift", "variance", "claim_rate", "share", "cap", "lump_premium")
+
 
 @dataclass(frozen=True)
 class Book:
@@ -72,16 +74,25 @@ class Book:
         return self.claims.mgf_less_one(r * self.share, self.gross_cap)
 
 
+def _is_bare(model: Model) -> bool:
+    """Whether it is level with no need to probe: nothing acts on it, and no coefficient took the state's shape."""
+    if model.controls or model.path or model.payoffs.running or model.payoffs.exit or not model.is_plain:
+        return False
+    motion = model.uncontrolled
+    return not motion.jump_size and all(isinstance(getattr(motion, name), (int, float)) for name in _NUMBERS)
+
+
 def book_of(model: Model) -> Book:
     """Raises NotApplicableError unless the model asks for ruin under actions that are held and level."""
     payoffs = model.payoffs
     require(payoffs.is_exit_probability and math.isfinite(payoffs.floor), "it needs the ruin objective")
     require(not model.open_controls, "it needs every action to be given")
     require(not any(map(model.bands, model.interventions)), "it needs no money to be moved in or out at once")
-    model = model.with_policy(dict.fromkeys(model.interventions, Constant(value=0.0)))
-    require(model.is_level, "it needs coefficients that do not change with the surplus, as they do with interest")
+    if model.interventions:
+        model = model.with_policy(dict.fromkeys(model.interventions, Constant(value=0.0)))
+    is_level = _is_bare(model) or model.is_level
+    require(is_level, "it needs coefficients that do not change with the surplus, as they do with interest")
     x = floats([model.lower])
     motion = model.motion(0.0, x, model.actions(0.0, x))
-    numbers = ("drift", "variance", "claim_rate", "share", "cap", "lump_premium")
-    values = {name: floats(getattr(motion, name)).item() for name in numbers}
+    values = {name: floats(getattr(motion, name)).item() for name in _NUMBERS}
     return Book(claims=motion.claims, waiting=motion.waiting, claim_flow=values["share"] * motion.claim_flow, **values)

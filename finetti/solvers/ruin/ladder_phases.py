@@ -42,19 +42,20 @@ def _occupation(starts: Array, generator: Array, exits: Array, times: Array) -> 
     chain, powers = step * moves + np.diag(1 - step * leaving), [np.eye(len(moves))]
     for _ in range(_TERMS - 1):
         powers.append(powers[-1] @ chain)
-    series = np.stack(powers) / _FACTORIALS[:, None, None]
+    series = np.array(powers) / _FACTORIALS[:, None, None]
     steps, fractions = np.divmod(np.minimum(times, 1e300 * min(step, 1.0)) / step, 1.0)
-    weights = np.vander(fractions, _TERMS, increasing=True) * np.exp(-fractions)[:, None]
-    rows = np.tensordot(weights, starts @ series[:, :-1], 1)
+    weights = [np.exp(-fractions)]
+    for _ in range(_TERMS - 1):
+        weights.append(weights[-1] * fractions)
+    rows = (starts @ series[:, :-1]).transpose(1, 2, 0) @ np.array(weights)  # Time is the last axis, which is quickest.
     transition = series[::-1].sum(axis=0)
     while steps.any():
         if not transition[:-1, :-1].any():
-            rows[steps > 0] = 0.0
+            rows[..., steps > 0] = 0.0
             break
         # Restoring the row sums keeps a slow phase accurate beside a fast one; squaring alone doubles its error.
         transition /= transition.sum(axis=1, keepdims=True)
         halves = np.floor(steps / 2)
-        moved = (rows.reshape(-1, len(moves)) @ transition).reshape(rows.shape)
-        rows = np.where((steps > 2 * halves)[:, None, None], moved, rows)
+        rows = np.where(steps > 2 * halves, transition.T @ rows, rows)
         steps, transition = halves, transition @ transition
-    return rows[..., :-1]
+    return rows[:, :-1].transpose(2, 0, 1)

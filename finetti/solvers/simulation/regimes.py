@@ -10,8 +10,8 @@ from finetti.arrays import Array, floats
 from finetti.errors import UnsolvableError
 from finetti.model import Model
 from finetti.results import Point, Solution
-from finetti.solvers.regimes import solve_regimes
 from finetti.solvers.regimes.chain import Chain, starting_in
+from finetti.solvers.regimes.solver import solve_regimes
 from finetti.solvers.simulation.cutoff import AtHorizon, AtSafeLevel, Cutoff, WhenDiscounted, coefficients_of
 from finetti.solvers.simulation.paths import PASS_OVERHEAD, Limits, Outcome, Walker
 from finetti.solvers.simulation.step_size import natural_horizon
