@@ -136,7 +136,7 @@ def _widen(equation: Equation[S], mesh: Mesh, known: S | None, level: int) -> tu
                 deepest = 60.0 if model.claims is None else 30.0
                 ends[side] = end.further(deepest if side else min(deepest, np.log1p(220 * mesh.widest / end.unit)))
         if tuple(ends) == mesh.ends or surges >= 5:  # Further out, rounding would hide that the value has no bound.
-            _check_settles(goal, solved.profile, effect)
+            _check_settles(model, goal, solved.profile, effect)
         if tuple(ends) == mesh.ends:
             return mesh, solved, Profile(nodes, effect)
         mesh = replace(mesh, ends=(ends[0], ends[1])).shrunk(1.05)
@@ -144,10 +144,14 @@ def _widen(equation: Equation[S], mesh: Mesh, known: S | None, level: int) -> tu
         surges = surges + 1 if np.any(goal.sizes(solved.profile) > 4 * before) else 0
 
 
-def _check_settles(goal: Goal, profile: Profile, effect: Array) -> None:
+def _check_settles(model: Model, goal: Goal, profile: Profile, effect: Array) -> None:
     if goal.signed and np.max(np.interp(goal.states, profile.nodes, effect) / goal.sizes(profile)) > 0.2:
+        for_owners = model.payoffs.discount and model.payoffs.running is None and model.process.kind
         raise InfiniteValueError(
-            "the value keeps changing as the domain widens, so it appears to be infinite; "
+            "the value appears to be infinite: a surplus that is kept grows faster than the discount takes away; "
+            "raise the discount above the interest, and give any risky investment a max"
+            if for_owners
+            else "the value keeps changing as the domain widens, so it appears to be infinite; "
             "raise the discount, or bound the actions or the payoff",
             favourable=bool(profile(goal.states).min() < 0),
         )
