@@ -138,9 +138,12 @@ def first_mesh(model: Model, states: Array) -> Mesh:
         else:
             deep = max(depth, math.log1p(reach / unit)) if math.isinf(limit) else depth
             ends.append(End(origin if origin != limit else model.start, limit, unit, deep))
-    found = np.union1d(_kinks(model), _breaks(model))
+    found = np.union1d(kinks := _kinks(model), _breaks(model))
     breaks = np.union1d(marks, [state for state in found if not np.any(np.abs(state - marks) < 1e-5 * model.scale)])
-    mesh = Mesh(floats([]), (ends[0], ends[1]), states[:0] if len(states) > 12 else states, breaks, model.scale)
+    # Two likely losses above the floor the curvature jumps. Just off a node, that leaves an error that halving keeps.
+    echoes = np.unique(np.add.outer(kinks, kinks - model.floor))
+    pins = np.concatenate([floats([]), *(each for each in (states, echoes) if len(each) <= 12)])
+    mesh = Mesh(floats([]), (ends[0], ends[1]), pins, breaks, model.scale)
     mesh = replace(mesh, widest=model.payoffs.e_folding)
     span = ends[1].position - ends[0].position
     centres = np.append(edges, np.linspace(covered.min(), covered.max(), 5))
