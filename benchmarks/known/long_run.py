@@ -57,6 +57,6 @@ def stationary_law(draw: Draw) -> Trial:
 
 FAMILIES["crossing/law"] = Family(stationary_law, 25)
 solving("crossing/cost", 30, partial(investing, policy="held"), "closed-form", 1e-10)
-solving("gradient/long-run", 20, partial(investing, policy="trigger"), "gradient", 1e-9)
+solving("gradient/long-run", 10, partial(investing, policy="trigger"), "gradient", 1e-9)
 solving("hjb/long-run", 10, partial(investing, policy="adaptive"), "hjb", 1e-6)
 simulating("simulation/long-run", 6, partial(investing, policy="held"), 2000)

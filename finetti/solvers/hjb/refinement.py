@@ -89,6 +89,8 @@ def extrapolate(values: Array) -> tuple[Array, Array]:
     regular = np.abs(steps[-2] - 4 * steps[-1]) < 0.6 * np.abs(steps[-1])
     first = np.where(regular, np.abs(steps[-1]) / 4 + moves[-1], np.abs(steps[-2]))
     earlier = moves[-2] / 8 if len(moves) > 1 else first
+    if len(moves) > 2:  # While cells are too wide to see a kink, the limits can rest for two moves at a wrong value.
+        earlier = np.maximum(earlier, moves[-3] / 64)
     ratio = np.minimum(np.abs(steps[-1]) / np.maximum(np.abs(steps[-2]), 1e-300), 0.9)
     if len(moves) > 1:
         ratio = np.maximum(ratio, np.minimum(moves[-1] / np.maximum(moves[-2], 1e-300), 0.6))
