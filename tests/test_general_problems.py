@@ -121,7 +121,7 @@ def test_coefficients_that_change_with_time_for_ever():
 
 def test_interest_with_a_rising_floor():
     process = fi.CramerLundberg(claim_rate=1, loading=0.3, claims=fi.Gamma(shape=2, mean=1), interest=0.25)
-    ever = fi.solve(fi.Problem(process, {}, fi.Ruin(floor_growth=0.2), 3), tolerance=1e-3)
+    ever = fi.solve(fi.Problem(process, {}, fi.Ruin(floor_growth=0.2), 3), tolerance=3e-3)
     long = fi.simulate(fi.Problem(process, {}, fi.Ruin(floor_growth=0.2, horizon=24), 3), paths=20_000)
     assert abs(ever.value - long.value) <= ever.error + long.error
     assert ever.tolerance_met

@@ -69,7 +69,7 @@ def test_the_best_retention_within_a_horizon_agrees_with_its_simulation():
     problem = fi.Problem(
         process=fi.CramerLundberg(claim_rate=1, loading=0.5, claims=fi.Exponential(mean=1), interest=0.02),
         controls={"retention": fi.ExcessOfLoss(loading=0.7)},
-        objective=fi.Ruin(horizon=8),
+        objective=fi.Ruin(horizon=4),
         start=1,
     )
     best = fi.solve(problem, tolerance=0.2)

@@ -104,7 +104,7 @@ def test_a_faulty_function_is_named(running, message):
 
 
 def test_an_endless_payoff_that_outgrows_the_discount_with_time():
-    with pytest.raises(fi.UnsolvableError, match="infinite|not finite"):
+    with pytest.raises(fi.UnsolvableError, match=r"infinite|not finite"):
         fi.solve(uncontrolled(lambda t, x, u: jnp.exp(0.6 * t), volatility=1))
 
 

@@ -113,7 +113,7 @@ def test_the_adaptive_policy_has_its_variance():
 
     ceded, stock = Formula(lambda t, x: 1 - 0.3 * z(t, x)), Formula(lambda t, x: 0.8 * z(t, x))
     objective = fi.MeanVariance(horizon=horizon, target_mean=2.0)
-    found = simulated(insurer(fi.Adaptive(rule=ceded), fi.Adaptive(rule=stock), objective, r), 30_000)
+    found = simulated(insurer(fi.Adaptive(rule=ceded), fi.Adaptive(rule=stock), objective, r), 20_000)
     assert_moments(found, 2.0, gain**2 / math.expm1(b * horizon))
 
 

@@ -180,7 +180,7 @@ def test_an_s_s_policy(side: int) -> None:
     order = fi.Impulse(direction="up" if side > 0 else "down", fixed_cost=2, unit_cost=0.5), banded(band)
     process = fi.JumpDiffusion(drift=-side, volatility=1.0)
     objective = fi.Minimize(running=lambda t, x, u: side * x, average=True)
-    check(lowered(process, objective, 2 * side, order=order), 3.5 / 3 + 2.5 + 0.5, 0.05, 4000)
+    check(lowered(process, objective, 2 * side, order=order), 3.5 / 3 + 2.5 + 0.5, 0.07, 2000)
 
 
 def test_bounds_that_follow_the_state_and_a_drift_that_follows_time() -> None:

@@ -173,7 +173,8 @@ def test_absorbing_interval():
     assert_covers(simulated(reward(process, lambda t, x, u: 1.0, 0.3)), 2 * (1 - math.cosh(0.3) / math.cosh(1)), 0.02)
 
 
-def test_payoff_that_grows_against_the_discount():
+def test_payoff_that_grows_against_the_discount(monkeypatch):
+    monkeypatch.setattr("finetti.solvers.simulation.cutoff._PILOT_PATHS", 10)  # Without noise all paths are alike.
     process = fi.JumpDiffusion(drift=lambda t, x, u: 0.25 * x)
     assert_covers(simulated(reward(process, lambda t, x, u: x, 1.0), paths=10), 4, 0.02)
     with pytest.raises(fi.UnsolvableError, match="discount"):

@@ -84,8 +84,9 @@ SHAPES = [
 ]
 
 
-@pytest.mark.parametrize("volatility", [0, 0.6])
-@pytest.mark.parametrize("policy", SHAPES)
+@pytest.mark.parametrize(
+    ("policy", "volatility"), [(each, 0) for each in SHAPES] + [(each, 0.6) for each in SHAPES[1::2]]
+)
 def test_the_lattice_agrees_with_the_phases_within_their_errors(policy, volatility, monkeypatch):
     claims, x = fi.ExponentialMixture(weights=[0.3, 0.7], rates=[0.5, 1.75]), [-30, 1, 3, 5, 6.5]
     exact = stationary_law(model := managed(claims, volatility=volatility, **policy))

@@ -295,11 +295,12 @@ def test_ctrl_c_prints_the_finished_points(monkeypatch):
 def test_the_command_resumes_after_a_real_interruption(stop, tmp_path, solves):
     out, file = tmp_path / "sweep.json", SAVED.parents[1] / "examples/motor.toml"
     arguments = ["sweep", str(file), "--out", str(out), "--workers", "1", "--json", "--vary"]
+    # A background job inherits SIGINT ignored.
+    main = "import signal, finetti.cli; signal.signal(signal.SIGINT, signal.default_int_handler); finetti.cli.main()"
     with subprocess.Popen(
-        [sys.executable, "-m", "finetti", *arguments, "start=0:19999:20000"],
+        [sys.executable, "-c", main, *arguments, "start=0:19999:20000"],
         stdout=subprocess.DEVNULL,
         stderr=subprocess.PIPE,
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # Background jobs inherit it ignored.
     ) as process:
         while not out.exists() and process.poll() is None:
             time.sleep(0.01)
