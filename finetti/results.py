@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from finetti.arrays import Array, floats
+from finetti.arrays import Array, floats, read_only
 from finetti.control import Policy
 from finetti.errors import InputError
 from finetti.model import Model
@@ -230,9 +230,7 @@ def read_curve(model: Model, curve: Curve, states: Array, tolerance: float) -> P
     found = curve(np.where(outside, np.clip(model.start, model.lower, model.upper), x), tolerance)
 
     def shaped(values: Array) -> Any:
-        array = np.array(values).reshape(states.shape + values.shape[1:])
-        array.flags.writeable = False
-        return array if array.ndim else float(array)
+        return read_only(np.reshape(values, states.shape + values.shape[1:]))
 
     deficit = model.payoffs.deficit
     paid = (model.exit_payoff(0.0, x) if outside.any() else 0.0) * (deficit is None or model.lower - x > deficit)
