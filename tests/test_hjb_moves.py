@@ -102,3 +102,15 @@ def test_payments_that_begin_far_from_the_start_are_seen():
     problem = dividends(3, 0.01, {"d": fi.Threshold(level=60, value=4)}, d=fi.Dividends(max_rate=4))
     exact, found = fi.solve(problem, solver="closed-form"), fi.solve(problem, solver="hjb")
     assert abs(found.value - exact.value) <= found.error <= 1e-5 * exact.value
+
+
+def test_a_rescue_that_stops_just_short_of_the_floor_reads_as_zero():
+    problem = fi.Problem(
+        process=fi.CramerLundberg(claim_rate=1, premium_rate=1.5, claims=fi.Exponential(mean=1)),
+        controls={"d": fi.Dividends(), "i": fi.CapitalInjection(price=1.1, fixed_cost=0.1)},
+        objective=fi.DiscountedDividends(discount=0.1),
+        start=0,
+    )
+    best = fi.solve(problem, tolerance=1e-2)
+    assert best.regions["i"][0][1] == best.points[0].actions["i"] == 0
+    assert "e-324" not in str(best)

@@ -28,6 +28,8 @@ def rough(number: float, digits: int = ACTION_DIGITS) -> str:
     """A number that has no stated error. One that is short already, like a bound or an input, stays whole."""
     if not math.isfinite(number):
         return str(number)
+    if abs(number) < 1e-307:  # The edge of a band that stops just short of zero.
+        return "0"
     short = f"{number:.8g}"
     return _written(Decimal(short).normalize() if float(short) == number else Decimal(f"{number:.{digits - 1}e}"))
 
