@@ -86,7 +86,7 @@ class Parametric(Policy):
         elif isinstance(given, float) and missing is not None:
             given = dict.fromkeys(guess, given)
         if isinstance(given, dict) and given.keys() <= guess.keys():
-            pairs = [(given.get(name, missing), np.shape(like)) for name, like in guess.items()]
+            pairs: list[tuple[Any, Any]] = [(given.get(name, missing), np.shape(like)) for name, like in guess.items()]
             if all(
                 isinstance(a, (float, np.ndarray)) and np.shape(a) in (shape, shape if missing is None else ())
                 for a, shape in pairs

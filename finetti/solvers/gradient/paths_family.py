@@ -87,7 +87,9 @@ class Family:
         def member(policy: Policy, numbers: Array) -> Policy:
             if isinstance(policy, Parametric):
                 return policy.with_flat(numbers)
-            return Constant(numbers[0]) if isinstance(policy, Constant) else Deterministic(self._line(numbers))
+            if isinstance(policy, Constant):
+                return Constant(value=numbers[0])
+            return Deterministic(rule=self._line(numbers))
 
         model = self._model
         return model.with_policy({name: member(model.policy[name], point[at]) for name, at in self._slices.items()})

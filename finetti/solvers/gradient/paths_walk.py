@@ -66,7 +66,7 @@ class Walker:
             paths = jax.lax.scan(lambda paths, at: (step(paths, at[0], h, at[1]), None), paths, (times, noise))[0]
             if math.isinf(model.horizon):
                 return paths
-            return jax.lax.cond(is_last, jax.vmap(stepper.finish), lambda paths: paths, paths)  # type: ignore[no-any-return]
+            return jax.lax.cond(is_last, jax.vmap(stepper.finish), lambda paths: paths, paths)
 
         def pull(slopes: Path, point: Any, paths: Path, *rest: Any) -> Any:
             return jax.vjp(lambda point, paths: stride(point, paths, *rest), point, paths)[1](slopes)
@@ -139,9 +139,9 @@ class Broken(Exception):
         for k in range(_STRIDE):
             part = Noise(*(each[k, i] for each in noise))
             if not _is_fine(moved := stepper.step(path, t + k * h, h, part)):
-                return stepper.fault(path, t + k * h, part)  # type: ignore[no-any-return]
+                return stepper.fault(path, t + k * h, part)
             path = moved
-        return stepper.fault(path, t + _STRIDE * h, None) if is_last else Overflow()  # type: ignore[no-any-return]
+        return stepper.fault(path, t + _STRIDE * h, None) if is_last else Overflow()
 
 
 def _begin(start: Array) -> Path:

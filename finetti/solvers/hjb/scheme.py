@@ -202,7 +202,7 @@ class Scheme:
         if len(ends := np.flatnonzero(self._absorbing[index])):
             # An end absorbs if there is noise at it, if the drift leads out, or by Feller's test on the noise nearby.
             beside, noise_beside, noise = (
-                value[ends] if np.ndim(value) else value for value in (near_drift, near_variance, variance)
+                np.asarray(value)[ends] if np.ndim(value) else value for value in (near_drift, near_variance, variance)
             )
             margin, pushed = (
                 1e-3 * discount * span[ends] + 1e4 * np.abs(beside - drift[ends]),
