@@ -29,7 +29,7 @@ problem = fi.Problem(
     objective=fi.Utility(horizon=HORIZON, utility="power", risk_aversion=AVERSION),
     start=[WEALTH, VARIANCE],
 )
-best = fi.solve(problem, tolerance=1e-2)
+best = fi.solve(problem)
 
 
 def riccati(time_left, exponents):

@@ -3,7 +3,8 @@
 A page runs from top to bottom, in a folder of its own with a copy of the examples.
 
 - `python` blocks share one namespace.
-- A `toml` block is a whole problem. If it opens with `# In FILE`, it changes that file; with `# Save as FILE`, it stays.
+- A `toml` block must load. It is a whole problem, unless it opens with `# In FILE` and so changes some keys of that
+  file. One that opens with `# Save as FILE` stays there for the commands that follow.
 - In `sh` blocks, each `finetti` command runs.
 - A `text` block quotes the block before it. It may leave lines out.
 """
