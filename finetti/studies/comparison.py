@@ -79,17 +79,6 @@ class Comparison:
         paths, seed = min(run.paths, _PATHS_DRAWN), run.seed
         return plot_paths(solutions, {name: sample_paths(each, paths, seed) for name, each in solutions.items()})
 
-    def __str__(self) -> str:
-        """Each value and its simulation, to six digits, with their errors."""
-        width = max(map(len, self.strategies))
-        lines = [
-            f"{name:{width}}  {row.value:12.6g} ± {row.error:<8.2g}"
-            + (f"  simulated {run.value:12.6g} ± {run.error:<8.2g}" if (run := row.simulated) else "  not simulated")
-            + f"{'  misses the target' * row.misses_target}{'  they disagree' * (row.agrees is False)}"
-            for name, row in self.strategies.items()
-        ]
-        return "\n".join([*map(str.rstrip, lines), *self.remarks])
-
     def to_dict(self) -> dict[str, Any]:
         strategies = {name: strategy.to_dict() for name, strategy in self.strategies.items()}
         return {"strategies": strategies, "remarks": list(self.remarks)}
