@@ -51,7 +51,7 @@ def _run(work: Callable[[], Any], seconds: float, calls: int) -> Run:
             began = time.perf_counter()
             answer = work()
             times.append(time.perf_counter() - began)
-            if sum(times) > 20:
+            if sum(times) > 20 and len(times) > 1:
                 break
     return Run(answer, times[0], min(times[1:] or times), _peak_megabytes())
 

@@ -41,7 +41,7 @@ class RenewalEquation:
         """The solution and its error at a flat array of states, none negative. `tolerance` is relative."""
         x, places = np.unique(states, return_inverse=True)
         value, error = np.zeros_like(x), np.full_like(x, math.exp(40 - _DEEPEST))
-        at_zero = float(self.source.beyond(0.0))
+        at_zero = self.source.whole
         pending = x > 1e-18 * min(self.layer or math.inf, 1 / self.kernel.weight) * bool(self.initial or not self.layer)
         value[~pending] = self.initial if self.layer else at_zero
         error[~pending] = 16 * _EPS * value[~pending]
@@ -68,7 +68,7 @@ class RenewalEquation:
 
     def _first_lattice(self, top: float) -> "RenewalLattice | None":
         """The coarsest that can follow the solution's fall up to `top`; None if it falls out of floating point."""
-        cells, start = _FIRST_CELLS, max(float(self.source.beyond(0.0)), self.initial * bool(self.layer))
+        cells, start = _FIRST_CELLS, max(self.source.whole, self.initial * bool(self.layer))
         while True:
             span = top / (1 - _MARGIN / cells)
             kernel, most = self.kernel.lattice(span / cells, cells), min(cells / 16, _DEEPEST)
@@ -90,7 +90,7 @@ class RenewalEquation:
 
     def _kinks(self, x: Array, span: float) -> Array:
         """The terms of the solution with one jump each. They are known, so a lattice holds only the smoother rest."""
-        (kernel, source), start, total = self._kinked(span), self.source.beyond(0.0), np.zeros_like(x)
+        (kernel, source), start, total = self._kinked(span), self.source.whole, np.zeros_like(x)
         if source:
             total += source.beyond(x) + (self.layer * source.smoothed(x, self.layer)[0] if self.layer else 0.0)
         if kernel:
@@ -102,9 +102,9 @@ class RenewalEquation:
 
     def _refine(self, coarse: "RenewalLattice", x: Array, tolerance: float) -> tuple[Array, Array, Array]:
         """Values, errors, and which of them a lattice that ends nearer to the state would not improve."""
-        known, start = self._kinks(x, coarse.span), float(self.source.beyond(0.0))
+        known, start = self._kinks(x, coarse.span), self.source.whole
         # An error in the source builds up with each renewal, but no faster than the layer lets it.
-        doubt = self.source.rounding(x) * (x / np.maximum(x * max(1 - self.kernel.beyond(0.0), _EPS), self.layer))
+        doubt = self.source.rounding(x) * (x / np.maximum(x * max(1 - self.kernel.whole, _EPS), self.layer))
         relative_doubt = _EPS * (16 + 2 * coarse.fall) + float(self.source.rounding(0.0)) / max(start, 1e-300)
         while True:
             step, cells = coarse.step / 2, 2 * coarse.cells

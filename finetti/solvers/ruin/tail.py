@@ -1,6 +1,7 @@
 """The tail of a retained loss as weights on a lattice, which integrate smooth functions as the tail itself does."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -45,12 +46,21 @@ class Tail:
 
     def beyond(self, x: Array | float) -> Array:
         """The integral from `x` on."""
+        primitive, at_cap = self._primitive
+        size = np.minimum((x + self.shift) / self.share, self.cap / self.share)
+        return self.weight * self.share * np.maximum(at_cap - primitive(size), 0.0)
+
+    @cached_property
+    def whole(self) -> float:
+        return float(self.beyond(0.0))
+
+    @cached_property
+    def _primitive(self) -> tuple[Callable[[Array], Array], Array]:
+        """The primitive of the law's survival function whose differences cancel least, and its value at the cap."""
         limit = floats(self.cap / self.share)
-        size = np.minimum((x + self.shift) / self.share, limit)
-        layer = self.law.primitive(limit) - self.law.primitive(size)
-        if math.isfinite(limit) and self.law.limited_moment(limit) < self.law.excess_moment(limit):
-            layer = self.law.limited_moment(limit) - self.law.limited_moment(size)  # This cancels less.
-        return self.weight * self.share * np.maximum(layer, 0.0)
+        is_low = math.isfinite(limit) and self.law.limited_moment(limit) < self.law.excess_moment(limit)
+        primitive = self.law.limited_moment if is_low else self.law.primitive
+        return primitive, primitive(limit)
 
     def rounding(self, x: Array | float) -> Array:
         """The error in `beyond`. Far out in a light tail, it is a small difference of terms that fall steeply."""
