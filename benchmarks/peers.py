@@ -169,7 +169,7 @@ def scaling(options: argparse.Namespace) -> Iterator[Row]:
     for what, task, count, growth in (
         ("nodes", work.on_nodes, 2_000, 10.5),
         ("claims", work.on_claims, 100_000, 10.5),
-        ("paths", work.simulation, 10_000, 1.5),
+        ("paths", partial(work.simulation, horizon=20), 200_000, 1.1),
     ):
         tasks = partial(task, count), partial(task, 10 * count)
         few, many = (measure(each, seconds=0.5) for each in tasks)

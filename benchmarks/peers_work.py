@@ -64,11 +64,12 @@ def _executor(workers: int):
     return KEPT.enter_context(executor_for(workers))
 
 
-def simulation(paths: int, workers: int = 1) -> float:
+def simulation(paths: int, workers: int = 1, horizon: float = CLASSICAL["horizon"]) -> float:
     import finetti as fi
 
     process = fi.CramerLundberg(claim_rate=1, premium_rate=CLASSICAL["premium"], claims=fi.Exponential(mean=1))
-    problem = fi.Problem(process=process, objective=fi.Ruin(horizon=CLASSICAL["horizon"]), start=CLASSICAL["start"])
+    start = CLASSICAL["start"] * (horizon / CLASSICAL["horizon"]) ** 0.5
+    problem = fi.Problem(process=process, objective=fi.Ruin(horizon=horizon), start=start)
     return fi.simulate(problem, paths=paths, seed=1, executor=_executor(workers)).value
 
 
