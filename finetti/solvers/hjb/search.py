@@ -127,6 +127,8 @@ class Search:
             values = np.column_stack([lower + (upper - lower) * np.linspace(0, 1, breadth), values])
         values = np.clip(values, lower, upper)
         costs = self._try_one(k, self._all, values)
+        if breadth and math.isinf(part.upper - part.lower):
+            self._reach_further(k, np.flatnonzero(np.abs(self.chosen[k]) >= np.abs(values).max(axis=1)))
         # Of equally good actions, doing nothing is the one to report.
         resting = costs[:, values.shape[1] - len(everywhere) + np.searchsorted(everywhere, part.resting)]
         if part.idle is not None:
@@ -146,6 +148,17 @@ class Search:
             trials = np.column_stack([vertex[active], (sides + best[:, None]) / 2])
             values = np.column_stack([best, sides, trials])
             costs = np.column_stack([least[active], side_costs[active], self._try_one(k, nodes, trials)])
+
+    def _reach_further(self, k: int, nodes: Array) -> None:
+        """In large units the best action lies far beyond the scan. Go there, if the cost turns up again."""
+        if not len(nodes):
+            return
+        far = np.repeat(self.chosen[:, nodes, None], 16, axis=2)
+        far[k] = np.clip(far[k] * 10.0 ** np.arange(16), self._lower[k, nodes, None], self._upper[k, nodes, None])
+        costs = self._costs(nodes, far)
+        turns = np.isfinite(costs).all(axis=1) & (costs[:, -1] > costs[:, 0] + self._slack[nodes])
+        if turns.any():
+            self._try(nodes[turns], far[:, turns])
 
     def _newton_step(self) -> None:
         """Move the actions that are off their bounds together, which coordinate steps do slowly."""

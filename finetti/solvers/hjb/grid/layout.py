@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from finetti.arrays import Array
-from finetti.errors import UnsolvableError
+from finetti.errors import InfiniteValueError, UnsolvableError
 from finetti.solvers.hjb.grid.hamiltonian import Hamiltonian
 from finetti.solvers.hjb.grid.iteration import backward, infinite, steady
 from finetti.solvers.hjb.grid.mesh import Axis, Chart, Mesh
@@ -50,12 +50,18 @@ class Layout:
         spreads = noise * math.sqrt(limit) if math.isfinite(limit) else sizes
         spreads = np.where(spreads > 0, spreads, np.where(sizes > 0, sizes, spreads.max() or 1.0))
         bends = np.ones(model.size)
-        for _ in range(6):
+        for attempt in range(6):
             spreads = np.minimum(spreads, np.where(np.isfinite(near), 2.0, model.upper - model.lower))
             pace = np.max((noise / spreads) ** 2 + speed / spreads)
             self.time = limit if math.isfinite(limit) else 1 / (pace or 1.0)
             axes = tuple(Axis.around(*each) for each in zip(charts, states.T, spreads, bends, strict=True))
-            layer, scheme = self.solve(Mesh(axes, COARSEST))
+            try:
+                layer, scheme = self.solve(Mesh(axes, COARSEST))
+            except UnsolvableError as failure:
+                if attempt or isinstance(failure, InfiniteValueError):
+                    raise
+                spreads = 3 * spreads  # The first guess ignores how states drive each other, so it may cut too near.
+                continue
             strayed = np.abs(scheme.spreads(self.time if math.isfinite(limit) else 100 * self.time))
             strayed = np.minimum(
                 np.where(strayed > 1e-9 * spreads, strayed, spreads), np.where(np.isfinite(near), 2.0, np.inf)
