@@ -16,6 +16,7 @@ from finetti.model import Model
 from finetti.objectives import MeanVariance
 from finetti.problem import Problem
 from finetti.results import checked_states, plain
+from finetti.solvers.final.checks import growth_rate
 from finetti.studies.checks import check_problem, is_the_strategys
 from finetti.studies.solving import solve
 from finetti.studies.strategies import policy_of, worth_comparing
@@ -129,8 +130,6 @@ def _default_means(problem: Problem, held: Problem) -> Array:
 
 def _curve(problem: Problem, means: Array) -> tuple[tuple[FrontierPoint, ...], FinettiError | None]:
     """The points at rising `means`, as far as they can be reached, and why the next one cannot."""
-    from finetti.solvers.final.checks import growth_rate
-
     model, failure = problem.lower(), None
     if (rate := growth_rate(model)) is None:
         points: list[FrontierPoint] = []
