@@ -1,6 +1,6 @@
 """finetti beside its peers, in one run: python benchmarks/peers.py
 
-The peers are `pip install finetti[peers]` and R's actuar. Errors are relative, against the true answer. Times include
+The peers are `pip install -e ".[peers]"` and R's actuar. Errors are relative, against the true answer. Times include
 stating the problem; the first call also includes imports and compiling. Ratios compare the quickest later calls.
 The exit status is 1 if a target is missed.
 """
