@@ -70,9 +70,14 @@ class Model:
         return any(isinstance(getattr(policy, "rule", None), TimedBandRule) for policy in self.policy.values())
 
     @cached_property
+    def acting_interventions(self) -> tuple[str, ...]:
+        """Those that are open, or that act somewhere at time zero."""
+        return tuple(name for name in self.interventions if name in self.open_controls or self.bands(name))
+
+    @cached_property
     def moves_at_once(self) -> bool:
         """Whether any intervention may ever act."""
-        return self.has_timed_bands or any(n in self.open_controls or self.bands(n) for n in self.interventions)
+        return self.has_timed_bands or bool(self.acting_interventions)
 
     @cached_property
     def outflows(self) -> tuple[str, ...]:
@@ -82,8 +87,8 @@ class Model:
     @cached_property
     def can_rescue(self) -> bool:
         """Whether a state below the floor may be lifted back, and so is not yet ruined."""
-        lifts = [name for name, terms in self.interventions.items() if terms.direction > 0]
-        return math.isfinite(self.payoffs.floor) and any(n in self.open_controls or self.bands(n) for n in lifts)
+        lifts = any(self.interventions[name].direction > 0 for name in self.acting_interventions)
+        return math.isfinite(self.payoffs.floor) and lifts
 
     @cached_property
     def open_controls(self) -> tuple[str, ...]:
@@ -126,15 +131,15 @@ class Model:
 
     def actions(self, t: Array | float, x: Array, chosen: Array | None = None) -> Actions:
         """Every control's action: by its policy where that is complete, and from `chosen` where it is open."""
-        actions = {} if chosen is None else self.named(chosen)
+        actions, state = {} if chosen is None else self.named(chosen), self.own_state(t, x)
         for name, policy in self.policy.items():
             if name in self.interventions and name in self.open_controls:
                 actions[name] = np.zeros_like(x)
             elif name not in actions:
-                actions[name] = floats(policy(t, self.own_state(t, x)))
+                actions[name] = floats(policy(t, state))
                 if not policy.is_parametric:
                     self._check_allowed(name, x, actions[name])
-            if limits := self.controls[name].limits(t, self.own_state(t, x)):
+            if limits := self.controls[name].limits(t, state):
                 actions[name] = np.clip(actions[name], *limits)
         return actions
 
@@ -190,6 +195,14 @@ class Model:
         payoffs = self.payoffs
         return payoffs.exit(t, self.own_state(t, x), {}) if payoffs.exit else np.full_like(x, payoffs.on_exit)
 
+    def checked_payoff(self, name: str, payoff: Callable[..., Array], t: float, x: Array) -> Array:
+        """A payoff of time and state alone, refused under its `name` where it is not a number."""
+        values = payoff(t, self.own_state(t, x), {})
+        if np.isnan(values).any():
+            nearest = min(x[np.isnan(values)], key=lambda state: abs(state - self.start))
+            raise InputError(f"is not a number at x = {nearest:.6g}; define it there, or narrow the domain", name)
+        return values
+
     def landmarks(self, name: str, x: Array) -> list[Array]:
         """The control's special actions at states `x`; they may lie outside its range."""
         return self.controls[name].landmarks(self.uncontrolled, x - self.floor) if math.isfinite(self.floor) else []
@@ -223,7 +236,11 @@ class Model:
         Probing could miss a narrow feature of a function, so those that take the state are never taken for level.
         """
         steady = all(policy.is_steady for policy in self.policy.values())
-        return steady and self.is_plain and not (self.varies_with("x") or self.varies_with("t"))
+        return steady and self.is_plain and not (self.varies_with("x") or self.varies_with_time)
+
+    @cached_property
+    def varies_with_time(self) -> bool:
+        return self.varies_with("t")
 
     def varies_with(self, variable: str) -> bool:
         """Whether the coefficients depend on "t" or on "x", judged at a spread of points and actions."""

@@ -154,7 +154,7 @@ def _check_transfers(model: Model) -> None:
             raise InputError(
                 "pays into Maximize or Minimize, with a discount or a horizon; choose one", f"controls.{name}"
             )
-        if terms.direction <= 0 or not (name in model.open_controls or model.bands(name)):
+        if terms.direction <= 0 or name not in model.acting_interventions:
             continue
         if model.payoffs.outflow_value is None:
             remedy = "choose discounted-dividends or long-run-cost, or remove the control"

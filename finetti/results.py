@@ -4,14 +4,15 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, floats, read_only
 from finetti.control import Policy
-from finetti.errors import InputError
+from finetti.errors import InputError, UnsolvableError
 from finetti.model import Model
 from finetti.regions import Regions, regions
 
@@ -171,6 +172,35 @@ class Solution:
     """The renewal-reward quantities, if the policy repeats in cycles."""
     bootstrap: Bootstrap | None = field(default=None, repr=False)
     """Intervals from resampled claims, if they were asked for."""
+
+    @classmethod
+    def _of(
+        cls,
+        found: Point,
+        solved: Any,
+        curve: Curve,
+        tolerance: float,
+        method: str,
+        remarks: tuple[str, ...],
+        statistics: Mapping[str, float] | None,
+    ) -> Self:
+        """From the answers at the start and then at the states asked for, in a model with one state or several."""
+        if not np.isfinite(found.value).all() or np.isnan(found.error).any():
+            raise UnsolvableError(
+                f"{method} found no finite value; check that the payoffs are finite and the actions bounded"
+            )
+        return cls(
+            value=float(found.value[0]),
+            error=float(found.error[0]),
+            method=method,
+            policy=MappingProxyType(dict(solved.policy)),
+            points=Points(found[1:]),
+            tolerance=tolerance,
+            _model=solved,
+            _curve=curve,
+            statistics=MappingProxyType(dict(statistics or {})),
+            remarks=remarks,
+        )
 
     @property
     def regions(self) -> Regions:

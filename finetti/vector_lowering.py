@@ -8,7 +8,8 @@ import numpy as np
 
 from finetti.arrays import Array, floats
 from finetti.control import Action, Adaptive, Constant, Control, Policy, Stop
-from finetti.errors import FinettiError, InputError, UnsolvableError, suggestion
+from finetti.errors import InputError, UnsolvableError
+from finetti.functions import explained
 from finetti.model import interior
 from finetti.objectives import Maximize, Minimize, Objective, Ruin, Utility
 from finetti.processes import JumpDiffusion, Process
@@ -171,23 +172,9 @@ class FunctionChecker:
     def shape(self, name: str, function: Traced, arguments: str) -> tuple[int, ...]:
         import jax
 
-        try:
-            with jax.enable_x64(True):
-                traced = jax.make_jaxpr(function)(*(self._point[letter] for letter in arguments))
-            return tuple(traced.out_avals[0].shape)
-        except jax.errors.TracerBoolConversionError:
-            remedy = "branches on its arguments; write jnp.where(condition, a, b), jnp.minimum or jnp.maximum"
-        except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-            remedy = "calls NumPy or math on its arguments; import jax.numpy as jnp and write jnp.array, jnp.sqrt, …"
-        except KeyError as missing:
-            remedy = f"asks for the unknown action {missing}; {suggestion(missing.args[0], self._point['u'])}"
-        except FinettiError:
-            raise
-        except Exception as failure:
-            where = place(0.0, floats(self._point["x"]))
-            remedy = f"must be a function of ({', '.join(arguments)}), but at {where} it failed: {failure}"
-            raise InputError(remedy, name) from failure
-        raise InputError(remedy, name)
+        with explained(name, arguments, self._point["u"], place(0.0, floats(self._point["x"]))), jax.enable_x64(True):
+            traced = jax.make_jaxpr(function)(*(self._point[letter] for letter in arguments))
+        return tuple(traced.out_avals[0].shape)
 
 
 def _described(shape: tuple[int, ...]) -> str:

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from finetti.arrays import Array, read_only
-from finetti.errors import InputError, UnsolvableError
+from finetti.errors import InputError
 from finetti.regions import Regions
 from finetti.results import NEGLIGIBLE, Curve, Point, Solution
 from finetti.vector_model import VectorModel, checked_vectors
@@ -91,19 +90,4 @@ def vector_solution(
     """
     solved = solved.on_vectors()
     found = _read(solved, curve, np.vstack([solved.start, states]), tolerance)
-    if not np.isfinite(found.value).all() or np.isnan(found.error).any():
-        raise UnsolvableError(
-            f"{method} found no finite value; check that the payoffs are finite and the actions bounded"
-        )
-    return VectorSolution(
-        value=float(found.value[0]),
-        error=float(found.error[0]),
-        method=method,
-        policy=MappingProxyType(dict(solved.policy)),
-        points=tuple(found[i] for i in range(1, len(found.state))),
-        tolerance=tolerance,
-        _model=solved,
-        _curve=curve,
-        statistics=MappingProxyType(dict(statistics or {})),
-        remarks=remarks,
-    )
+    return VectorSolution._of(found, solved, curve, tolerance, method, remarks, statistics)

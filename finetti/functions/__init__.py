@@ -22,7 +22,7 @@ def function_or(check: Callable[[Any], float]) -> Callable[[Any], Formula]:
 
 
 @contextmanager
-def explained(name: str, arguments: str, actions: Iterable[str]) -> Iterator[None]:
+def explained(name: str, arguments: str, actions: Iterable[str], point: str = "") -> Iterator[None]:
     """Turns a failure to trace the user's function `name` into an error that says how to write it."""
     import jax
 
@@ -34,13 +34,14 @@ def explained(name: str, arguments: str, actions: Iterable[str]) -> Iterator[Non
             "jnp.where(condition, a, b), jnp.minimum(a, b), jnp.maximum(a, b), &, |"
         )
     except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
-        remedy = "calls NumPy or math on its arguments; import jax.numpy as jnp and write jnp.sqrt(x) and the like"
+        remedy = "calls NumPy or math on its arguments; import jax.numpy as jnp and write jnp.array, jnp.sqrt, …"
     except KeyError as missing:
         remedy = f"asks for the unknown action {missing}; {suggestion(missing.args[0], actions)}"
     except FinettiError:
         raise
     except Exception as failure:
-        raise InputError(f"must be a function of ({', '.join(arguments)}), but it failed: {failure}", name) from failure
+        remedy = f"must be a function of ({', '.join(arguments)}), but {point and f'at {point} '}it failed: {failure}"
+        raise InputError(remedy, name) from failure
     else:
         return
     raise InputError(remedy, name) from None

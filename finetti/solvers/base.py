@@ -2,15 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from types import MappingProxyType
 from typing import ClassVar
 
 import numpy as np
 
 from finetti.arrays import Array
-from finetti.errors import UnsolvableError
 from finetti.model import Model
-from finetti.results import Curve, Point, Points, Solution, read_curve
+from finetti.results import Curve, Point, Solution, read_curve
 
 
 class Solver(ABC):
@@ -44,21 +42,6 @@ def solution(
 ) -> Solution:
     """Read `curve` at the start and at `states`. `solved` is the model with every policy complete."""
     found = read_curve(solved, curve, np.append(solved.start, states), tolerance)
-    if not np.isfinite(found.value).all() or np.isnan(found.error).any():
-        raise UnsolvableError(
-            f"{method} found no finite value; check that the payoffs are finite and the actions bounded"
-        )
     if solved.start < solved.lower and not solved.can_rescue:
         remarks = (*remarks, "The start lies below the floor, so ruin has already happened.")
-    return Solution(
-        value=float(found.value[0]),
-        error=float(found.error[0]),
-        method=method,
-        policy=MappingProxyType(dict(solved.policy)),
-        points=Points(found[1:]),
-        tolerance=tolerance,
-        _model=solved,
-        _curve=curve,
-        statistics=MappingProxyType(dict(statistics or {})),
-        remarks=remarks,
-    )
+    return Solution._of(found, solved, curve, tolerance, method, remarks, statistics)

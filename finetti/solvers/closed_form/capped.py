@@ -60,7 +60,7 @@ def _check_given_rules(model: Model, level: float) -> None:
     require(math.isinf(payoffs.horizon), "it needs an infinite horizon")
     require(payoffs.deficit is None, "it does not give the deficit at ruin")
     require(not model.can_rescue, "it needs a barrier or a trigger, and no injection")
-    require(model.is_plain and not model.varies_with("t"), "it needs a built-in process and a steady policy")
+    require(model.is_plain and not model.varies_with_time, "it needs a built-in process and a steady policy")
     require(_is_exposed(model, level), "it needs a risk that stays at every surplus up to the level of payment")
 
 

@@ -158,7 +158,7 @@ def schedule_refusal(model: Model) -> str | None:
         return "it needs Poisson arrivals"
     if math.isfinite(model.lower) or math.isfinite(model.upper):
         return "it needs a state without bounds"
-    if any(name in model.open_controls or model.bands(name) for name in model.interventions):
+    if model.acting_interventions:
         return "it takes no amounts that move at once"
     for name, policy in model.policy.items():
         timed = isinstance(policy, Ruled) and isinstance(policy.rule, ScheduleRule)

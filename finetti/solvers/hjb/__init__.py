@@ -37,7 +37,7 @@ class HJB(Solver):
             return f"it chooses adaptive policies, and that of {others[0]!r} is {model.policy[others[0]].kind}"
         if math.isfinite(payoffs.horizon):
             return None
-        if model.varies_with("t"):
+        if model.varies_with_time:
             return "a long-run average needs a problem that does not change with time" if payoffs.average else None
         if payoffs.is_exit_probability and not can_escape(model):
             if can_rest(model, faintly=any(map(model.bands, model.interventions))):
@@ -54,7 +54,7 @@ class HJB(Solver):
         if model.payoffs.horizon == 0:
             return _foregone(model, states, tolerance, partial(final_values, model))
         endless_ruin = math.isinf(model.payoffs.horizon) and model.payoffs.is_exit_probability
-        if endless_ruin and not model.varies_with("t") and not can_escape(model):
+        if endless_ruin and not model.varies_with_time and not can_escape(model):
             remark = "Ruin is certain: whatever is done, a large surplus does not grow for good."
             return _foregone(model, states, tolerance, np.ones_like, (remark,))
         frame = own_frame(model) or frame_of(model)
@@ -72,7 +72,7 @@ class HJB(Solver):
 
 def default_tolerance(model: Model) -> float:
     plain_ruin = model.payoffs.is_exit_probability and not model.open_controls
-    return 1e-5 if plain_ruin or (math.isinf(model.payoffs.horizon) and not model.varies_with("t")) else 1e-4
+    return 1e-5 if plain_ruin or (math.isinf(model.payoffs.horizon) and not model.varies_with_time) else 1e-4
 
 
 def _foregone(

@@ -38,7 +38,7 @@ class MeshCurve:
             )
         self.refined: Refined[Discrete] | Refined[History]
         self._tail: Profile | None = None
-        if math.isinf(model.payoffs.horizon) and model.varies_with("t"):
+        if math.isinf(model.payoffs.horizon) and model.varies_with_time:
             equation = _long_enough(model, self._goal)
             self.refined = refined = refine(equation)
             self._tail = equation.tail(refined.levels[-2])

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from finetti.arrays import Array
-from finetti.errors import InputError
 from finetti.model import Model
 from finetti.solvers.hjb.frontier import Frame, Frontier
 from finetti.solvers.hjb.iteration import Goal, check_finite, inherited
@@ -54,11 +53,7 @@ def final_values(model: Model, x: Array) -> Array:
     payoffs = model.payoffs
     if payoffs.terminal is None:
         return np.zeros_like(x)
-    values = payoffs.terminal(payoffs.horizon, model.own_state(payoffs.horizon, x), {}) + 0 * x
-    if np.isnan(values).any():
-        nearest = min(x[np.isnan(values)], key=lambda state: abs(state - model.start))
-        raise InputError(f"is not a number at x = {nearest:.6g}; define it there, or narrow the domain", "terminal")
-    return values
+    return model.checked_payoff("terminal", payoffs.terminal, payoffs.horizon, x) + 0 * x
 
 
 def step_weights(remaining: Array, k: int) -> tuple[float, float, float]:
@@ -143,7 +138,7 @@ class Evolving:
         model = self.model
         costs = final_values(model, nodes) * (-1 if model.payoffs.maximize else 1)
         for name, terms in model.interventions.items():
-            if terms.payoff and (name in model.open_controls or model.has_timed_bands or model.bands(name)):
+            if terms.payoff and (name in model.acting_interventions or model.has_timed_bands):
                 costs = np.minimum(costs, stop_costs(model, terms.payoff, model.payoffs.horizon, nodes))
         return costs
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from finetti.arrays import Array, floats
-from finetti.errors import InputError
 from finetti.model import Model
 from finetti.solvers.hjb.linear import Equations, System, Values
 
@@ -37,10 +36,7 @@ class Moves:
 
 
 def stop_costs(model: Model, payoff: Callable[..., Array], t: float, x: Array) -> Array:
-    values = payoff(t, model.own_state(t, x), {})
-    if np.isnan(values).any():
-        nearest = min(x[np.isnan(values)], key=lambda state: abs(state - model.start))
-        raise InputError(f"is not a number at x = {nearest:.6g}; define it there, or narrow the domain", "payoff")
+    values = model.checked_payoff("payoff", payoff, t, x)
     return -values if model.payoffs.maximize else values
 
 

@@ -42,10 +42,10 @@ def check_long_run(model: Model) -> None:
         return
     profit, income, variance, retained = allowed
     rounding = ROUNDING * np.abs(income)
-    lifted = any(model.interventions[name].direction > 0 for name in _lumps(model))
+    lifted = any(model.interventions[name].direction > 0 for name in model.acting_interventions)
     if not lifted and (profit <= rounding).all():
         raise no_profit(float(profit.max()))
-    if not any(model.interventions[name].direction < 0 for name in _lumps(model)):
+    if not any(model.interventions[name].direction < 0 for name in model.acting_interventions):
         rate = sum(_highest_rate(model, name) for name in model.outflows)
         if (profit > rounding).all() and (rate <= profit + rounding).all():
             raise endless_growth(rate, float(profit.min()))
@@ -71,16 +71,12 @@ def check_long_run(model: Model) -> None:
 def check_debt(model: Model) -> None:
     """Interest on a deep enough deficit exceeds any premium, and sooner or later bad luck brings such a deficit."""
     names = [name for name in model.controls if name not in (*model.outflows, *model.interventions)]
-    lifted = any(model.interventions[name].direction > 0 for name in _lumps(model))
+    lifted = any(model.interventions[name].direction > 0 for name in model.acting_interventions)
     if model.uncontrolled.interest > 0 and math.isinf(model.lower) and not names and not lifted:
         raise UnsolvableError(
             "there is no stationary law: interest is also charged on a negative surplus, so a deep enough deficit "
             "grows without end; set interest to 0, and let holding_cost stand for the return that is forgone"
         )
-
-
-def _lumps(model: Model) -> list[str]:
-    return [name for name in model.interventions if name in model.open_controls or model.bands(name)]
 
 
 def _steering(model: Model) -> list[str]:

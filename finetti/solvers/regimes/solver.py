@@ -93,7 +93,7 @@ def _refusal(model: Model) -> str | None:
     if others := set(model.open_controls) - {*model.adaptive_controls, *model.parametric_controls}:
         return f"a {model.policy[min(others)].kind} policy is not chosen; use an adaptive or a constant one"
     if math.isinf(payoffs.horizon):
-        timed = not model.parametric_controls and model.varies_with("t")
+        timed = not model.parametric_controls and model.varies_with_time
         return "a problem that changes with time needs a horizon; give it one" if timed else None
     lumps = payoffs.outflow_value is not None and set(model.adaptive_controls) & set(model.interventions)
     if lumps or model.has_timed_bands:
